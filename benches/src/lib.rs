@@ -1,0 +1,1 @@
+//! Races banditalloc against other allocators.

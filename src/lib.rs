@@ -1,0 +1,4 @@
+//! A fast, lean global allocator.
+
+mod fit;
+mod size_class;
