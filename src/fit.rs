@@ -6,11 +6,8 @@ const SUB_BITS: u32 = 4;
 const SUB_BINS: usize = 1 << SUB_BITS;
 const LEVELS: usize = 40;
 
-/// How many bins there are. They cover lengths up to [`MAX_LEN`].
+/// How many bins there are. They cover lengths below 2⁴³.
 pub(crate) const BIN_COUNT: usize = LEVELS * SUB_BINS;
-
-/// The longest range that has a bin.
-pub(crate) const MAX_LEN: u64 = (1 << (LEVELS as u32 + SUB_BITS - 1)) - 1;
 
 /// The bin that keeps a free range of `len` units. Below 32, each length has its own.
 #[inline]
@@ -83,7 +80,7 @@ mod tests {
             assert!(matches!(bin_of(len) - bin_of(len - 1), 0 | 1));
             assert!(bin_of(len) - bin_of(len - len / 16) <= 2);
         }
-        assert_eq!(bin_of(MAX_LEN), BIN_COUNT - 1);
+        assert_eq!(bin_of((1 << 43) - 1), BIN_COUNT - 1);
     }
 
     #[test]

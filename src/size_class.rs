@@ -47,6 +47,7 @@ const CLASS_BY_STEP: &[u8; MAX_SMALL / STEP] = &{
 
 /// One size class. Invariant: the index is below [`CLASS_COUNT`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(transparent)]
 pub(crate) struct Class(usize);
 
 impl Class {

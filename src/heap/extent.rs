@@ -1,0 +1,139 @@
+//! The descriptor of a run of pages, and lists of descriptors.
+
+use super::PAGE;
+use super::span::Blocks;
+use core::cell::Cell;
+use core::ops::Range;
+use core::ptr::{self, NonNull};
+
+/// What an extent is used for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Role {
+    /// The descriptor describes nothing.
+    Spare,
+    /// Free, with dirty pages that a purge should try to discard.
+    Warm,
+    /// Free, and clean as far as the kernel allowed.
+    Cold,
+    /// Free, but held by a thread that is discarding it.
+    Detached,
+    /// One large block.
+    Large,
+    /// Blocks of one size class.
+    Span,
+}
+
+/// Describes a run of pages. Descriptors are reused but never unmapped.
+///
+/// Who may touch what:
+/// - `start`, `pages`, `role` and `region` change under the page lock and, unless the extent is warm
+///   or cold, only at its owner's request. So the owner of a block in it may read them unlocked.
+/// - The links of a span, and its `blocks`, belong to the lock of its depot.
+/// - All else belongs to the page lock.
+#[repr(C, align(64))]
+pub(super) struct Extent {
+    pub(super) start: Cell<NonNull<u8>>,
+    pub(super) pages: Cell<usize>,
+    previous: Link,
+    next: Link,
+    /// How many pages are dirty, while the extent is free.
+    pub(super) dirty: Cell<usize>,
+    pub(super) role: Cell<Role>,
+    pub(super) region: Cell<u8>,
+    pub(super) blocks: Blocks,
+}
+
+type Link = Cell<Option<&'static Extent>>;
+
+impl Extent {
+    pub(super) const fn spare() -> Self {
+        Self {
+            start: Cell::new(NonNull::dangling()),
+            pages: Cell::new(0),
+            previous: Cell::new(None),
+            next: Cell::new(None),
+            dirty: Cell::new(0),
+            role: Cell::new(Role::Spare),
+            region: Cell::new(0),
+            blocks: Blocks::new(),
+        }
+    }
+
+    pub(super) fn is_free(&self) -> bool {
+        matches!(self.role.get(), Role::Warm | Role::Cold)
+    }
+
+    /// The page numbers: addresses divided by [`PAGE`].
+    pub(super) fn page_range(&self) -> Range<usize> {
+        let first = self.start.get().addr().get() / PAGE;
+        first..first + self.pages.get()
+    }
+
+    /// A pointer to the page with this number.
+    pub(super) fn page(&self, number: usize) -> NonNull<u8> {
+        let start = self.start.get();
+        start.map_addr(|address| address.saturating_add(number * PAGE - address.get()))
+    }
+
+    /// How many pages lie before the first address that is a multiple of `align`.
+    pub(super) fn pages_before_aligned(&self, align: usize) -> usize {
+        (self.start.get().addr().get().wrapping_neg() & (align - 1)) / PAGE
+    }
+}
+
+/// A circular list. Invariant: an extent is in at most one list.
+pub(super) struct List(Option<&'static Extent>);
+
+// SAFETY: a list and the links of its extents belong to one lock, whichever thread holds it.
+unsafe impl Send for List {}
+
+impl List {
+    pub(super) const fn new() -> Self {
+        Self(None)
+    }
+
+    pub(super) fn first(&self) -> Option<&'static Extent> {
+        self.0
+    }
+
+    pub(super) fn push_back(&mut self, extent: &'static Extent) {
+        let first = *self.0.get_or_insert_with(|| {
+            extent.previous.set(Some(extent));
+            extent
+        });
+        let last = first.previous.replace(Some(extent));
+        extent.previous.set(last);
+        extent.next.set(Some(first));
+        if let Some(last) = last {
+            last.next.set(Some(extent));
+        }
+    }
+
+    pub(super) fn push_front(&mut self, extent: &'static Extent) {
+        self.push_back(extent);
+        self.0 = Some(extent);
+    }
+
+    /// Takes out an extent that is in this list.
+    pub(super) fn remove(&mut self, extent: &'static Extent) {
+        let (Some(previous), Some(next)) = (extent.previous.get(), extent.next.get()) else {
+            return;
+        };
+        previous.next.set(Some(next));
+        next.previous.set(Some(previous));
+        if self.0.is_some_and(|first| ptr::eq(first, extent)) {
+            self.0 = Some(next).filter(|&next| !ptr::eq(next, extent));
+        }
+    }
+
+    pub(super) fn pop_front(&mut self) -> Option<&'static Extent> {
+        self.0.inspect(|first| self.remove(first))
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = &'static Extent> {
+        core::iter::successors(self.0, |extent| {
+            let is_first = |next: &&Extent| self.0.is_some_and(|first| ptr::eq(first, *next));
+            extent.next.get().filter(|next| !is_first(next))
+        })
+    }
+}

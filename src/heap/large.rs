@@ -1,0 +1,108 @@
+//! Large blocks: one extent each.
+
+use super::extent::{Extent, Role};
+use super::purge::DISCARD_STEP;
+use super::{Block, Heap, PAGE};
+use crate::os::Memory;
+use core::alloc::Layout;
+
+/// From this many pages on, touching memory that the program may never use costs more than
+/// faulting it in again: dirty runs are discarded, not cleared, and a move discards its source.
+const VAST: usize = (32 << 20) / PAGE;
+
+fn pages_for(size: usize) -> usize {
+    size.div_ceil(PAGE).max(1)
+}
+
+impl<M: Memory> Heap<M> {
+    pub(crate) fn allocate_large(&self, layout: Layout) -> Option<Block> {
+        let pages = pages_for(layout.size());
+        let extent = self.pages().allocate(pages, layout.align(), Role::Large)?;
+        Some(extent.start.get())
+    }
+
+    /// Clears only the pages that may not be zero already.
+    pub(crate) fn allocate_large_zeroed(&self, layout: Layout) -> Option<Block> {
+        let block = self.allocate_large(layout)?;
+        let extent = self.extent_of(block);
+        let mut rest = extent.page_range();
+        while let Some(run) = self.map.first_dirty_run(rest.clone()) {
+            rest.start = run.end;
+            // SAFETY: the block is not handed out yet.
+            let discarded = (run.len() >= VAST).then(|| unsafe { self.discard(extent, &run) });
+            let clean = discarded.flatten().unwrap_or(run.end..run.end);
+            for dirty in [run.start..clean.start, clean.end..run.end] {
+                // SAFETY: these pages are part of the block.
+                unsafe { extent.page(dirty.start).write_bytes(0, dirty.len() * PAGE) };
+            }
+        }
+        Some(block)
+    }
+
+    /// # Safety
+    /// `block` is a live large block of this heap, and the caller gives it up.
+    pub(crate) unsafe fn free_large(&self, block: Block) {
+        let extent = self.extent_of(block);
+        self.pages().release(extent);
+    }
+
+    /// Resizes a large block, in place if it can. On failure the block is untouched.
+    ///
+    /// # Safety
+    /// `block` is a live large block of this heap with layout `old`. On success it is given up.
+    pub(crate) unsafe fn resize_large(
+        &self,
+        block: Block,
+        old: Layout,
+        size: usize,
+    ) -> Option<Block> {
+        let extent = self.extent_of(block);
+        let (held, needed) = (extent.pages.get(), pages_for(size));
+        if needed <= held {
+            if needed < pages_for(old.size()) {
+                self.pages().shorten(extent, needed);
+            }
+            return Some(block);
+        }
+        let mut pages = self.pages();
+        if pages.lengthen(extent, needed).is_some() {
+            return Some(block);
+        }
+        // Room to spare keeps the cost of many small steps linear, whatever lies in their way.
+        let roomy = needed.max(held + held / 4);
+        let moved = (pages.allocate(roomy, old.align(), Role::Large))
+            .or_else(|| pages.allocate(needed, old.align(), Role::Large))?;
+        drop(pages);
+        // SAFETY: the caller gives up the old block, and the new one is longer.
+        unsafe { self.relocate(extent, moved, old.size()) };
+        Some(moved.start.get())
+    }
+
+    /// Copies `len` bytes of one large block to another, and frees the first.
+    ///
+    /// # Safety
+    /// The caller owns both blocks and gives up `from`. Each has at least `len` bytes.
+    unsafe fn relocate(&self, from: &'static Extent, to: &Extent, len: usize) {
+        let (source, target) = (from.page_range(), to.page_range());
+        let resident = self
+            .map
+            .count_dirty(target.start..target.start + source.len());
+        if source.len() - resident < VAST {
+            // SAFETY: distinct blocks of at least `len` bytes.
+            unsafe { (to.start.get()).copy_from_nonoverlapping(from.start.get(), len) };
+            return self.pages().release(from);
+        }
+        self.pages().detach(from);
+        for done in (0..source.len()).step_by(DISCARD_STEP) {
+            let step = source.start + done..source.end.min(source.start + done + DISCARD_STEP);
+            let bytes = len.saturating_sub(done * PAGE).min(step.len() * PAGE);
+            // SAFETY: the step lies within both blocks, and is not read again once copied.
+            unsafe {
+                (to.page(target.start + done))
+                    .copy_from_nonoverlapping(from.page(step.start), bytes);
+                self.discard_detached(from, step);
+            }
+        }
+        self.pages().coalesce(from, true);
+    }
+}

@@ -1,0 +1,128 @@
+//! From a page number to its extent, and to whether the page is dirty.
+//!
+//! Invariants: the first and last page of every extent, and every page of a span, map to its
+//! descriptor; other entries may be stale. A free page that is not marked dirty reads as zeros. The
+//! marks of an extent in use stay as they were when it was free.
+//!
+//! Writers hold the page lock, but for the inner pages of a new span. Readers ask only about memory
+//! that they own, and came by it through a lock, so relaxed accesses suffice.
+
+use super::PAGE;
+use super::extent::Extent;
+use crate::os::{MAP_GRANULE, Memory, fatal};
+use core::ops::Range;
+use core::ptr;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicPtr, AtomicUsize};
+
+/// The map covers addresses below two to this power.
+const ADDRESS_BITS: u32 = if usize::BITS < 48 { usize::BITS } else { 48 };
+const LEAF_PAGES: usize = 1 << if usize::BITS < 48 { 15 } else { 19 };
+const LEAVES: usize = (1 << (ADDRESS_BITS - PAGE.ilog2())) / LEAF_PAGES;
+const WORD: usize = usize::BITS as usize;
+
+/// Valid when zeroed. Only the parts in use become resident.
+#[repr(C)]
+struct Leaf {
+    extents: [AtomicPtr<Extent>; LEAF_PAGES],
+    dirty: [AtomicUsize; LEAF_PAGES / WORD],
+}
+
+pub(super) struct PageMap {
+    leaves: [AtomicPtr<Leaf>; LEAVES],
+}
+
+impl PageMap {
+    pub(super) const fn new() -> Self {
+        Self {
+            leaves: [const { AtomicPtr::new(ptr::null_mut()) }; LEAVES],
+        }
+    }
+
+    /// Makes room for the entries of `pages`, and adds what that took to `mapped`.
+    pub(super) fn cover(&self, os: &impl Memory, pages: Range<usize>, mapped: &mut usize) -> bool {
+        let needed = pages.start / LEAF_PAGES..pages.end.div_ceil(LEAF_PAGES);
+        let len = size_of::<Leaf>().next_multiple_of(MAP_GRANULE);
+        self.leaves.get(needed).is_some_and(|slots| {
+            let mut missing = slots.iter().filter(|slot| slot.load(Relaxed).is_null());
+            missing.all(|slot| {
+                let leaf = os.map(len).inspect(|&leaf| {
+                    os.advise_huge(leaf, len, false);
+                    slot.store(leaf.as_ptr().cast(), Release);
+                    *mapped += len;
+                });
+                leaf.is_some()
+            })
+        })
+    }
+
+    #[inline]
+    fn leaf(&self, page: usize) -> &Leaf {
+        let leaf = self.leaves[page / LEAF_PAGES % LEAVES].load(Acquire);
+        // SAFETY: leaves are never unmapped.
+        unsafe { leaf.as_ref() }.unwrap_or_else(|| foreign_pointer())
+    }
+
+    /// The extent that `page` was last mapped to. [`Extent`] says which fields may be touched.
+    #[inline]
+    pub(super) fn extent(&self, page: usize) -> &'static Extent {
+        let extent = self.leaf(page).extents[page % LEAF_PAGES].load(Relaxed);
+        // SAFETY: descriptors are never unmapped.
+        unsafe { extent.as_ref() }.unwrap_or_else(|| foreign_pointer())
+    }
+
+    #[inline]
+    pub(super) fn set(&self, page: usize, extent: &'static Extent) {
+        let extent = ptr::from_ref(extent).cast_mut();
+        self.leaf(page).extents[page % LEAF_PAGES].store(extent, Relaxed);
+    }
+
+    pub(super) fn set_ends(&self, extent: &'static Extent) {
+        let pages = extent.page_range();
+        self.set(pages.start, extent);
+        self.set(pages.end - 1, extent);
+    }
+
+    /// Each word of dirty marks that `pages` touch: its first page, the word, and their bits in it.
+    fn words(&self, pages: Range<usize>) -> impl Iterator<Item = (usize, &AtomicUsize, usize)> {
+        let words = pages.start / WORD..pages.end.div_ceil(WORD);
+        words.map(move |word| {
+            let first = word * WORD;
+            let from_start = usize::MAX << pages.start.saturating_sub(first);
+            let before_end = usize::MAX >> (first + WORD).saturating_sub(pages.end);
+            let marks = &self.leaf(first).dirty[word % (LEAF_PAGES / WORD)];
+            (first, marks, from_start & before_end)
+        })
+    }
+
+    pub(super) fn mark(&self, pages: Range<usize>, dirty: bool) {
+        for (_, word, mask) in self.words(pages) {
+            let others = word.load(Relaxed) & !mask;
+            word.store(if dirty { others | mask } else { others }, Relaxed);
+        }
+    }
+
+    pub(super) fn count_dirty(&self, pages: Range<usize>) -> usize {
+        let count = |(_, word, mask): (usize, &AtomicUsize, usize)| {
+            (word.load(Relaxed) & mask).count_ones() as usize
+        };
+        self.words(pages).map(count).sum()
+    }
+
+    /// The first run of dirty pages among `pages`.
+    pub(super) fn first_dirty_run(&self, pages: Range<usize>) -> Option<Range<usize>> {
+        let find = |from: usize, flip: usize| {
+            self.words(from..pages.end).find_map(|(first, word, mask)| {
+                let hits = (word.load(Relaxed) ^ flip) & mask;
+                (hits != 0).then(|| first + hits.trailing_zeros() as usize)
+            })
+        };
+        let start = find(pages.start, 0)?;
+        Some(start..find(start, usize::MAX).unwrap_or(pages.end))
+    }
+}
+
+#[cold]
+fn foreign_pointer() -> ! {
+    fatal("a freed pointer did not come from this allocator")
+}

@@ -1,0 +1,248 @@
+//! Spans: extents cut into blocks of one class, with a bitmap of the free ones.
+//!
+//! Nothing here reads or writes a block, so free blocks may lie on discarded pages.
+
+use super::extent::Extent;
+use super::{Block, PAGE};
+use crate::size_class::{CLASS_COUNT, Class, SIZES};
+use core::cell::Cell;
+use core::mem::MaybeUninit;
+use core::ops::Range;
+use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
+
+const WORDS: usize = 16;
+const MAX_BLOCKS: usize = WORDS * 64;
+const MIN_BLOCKS: usize = 4;
+const USUAL_SPAN: usize = 64 * 1024;
+
+/// The shape of the spans of one class.
+#[derive(Clone, Copy)]
+pub(super) struct Shape {
+    pub(super) size: usize,
+    pub(super) pages: usize,
+    pub(super) blocks: usize,
+    /// 2³² / `size`, rounded up: exact for dividing the offset of a block.
+    reciprocal: u64,
+}
+
+static SHAPES: [Shape; CLASS_COUNT] = {
+    let mut shapes = [Shape::new(1); CLASS_COUNT];
+    let mut index = 0;
+    while index < CLASS_COUNT {
+        shapes[index] = Shape::new(SIZES[index] as usize);
+        index += 1;
+    }
+    shapes
+};
+
+impl Shape {
+    const fn new(size: usize) -> Self {
+        let blocks = match USUAL_SPAN / size {
+            ..MIN_BLOCKS => MIN_BLOCKS,
+            MAX_BLOCKS.. => MAX_BLOCKS,
+            blocks => blocks,
+        };
+        let pages = (blocks * size).div_ceil(PAGE);
+        assert!(pages <= u32::BITS as usize);
+        Self {
+            size,
+            pages,
+            blocks,
+            reciprocal: (1u64 << 32).div_ceil(size as u64),
+        }
+    }
+
+    pub(super) fn of(class: Class) -> &'static Self {
+        &SHAPES[class.index()]
+    }
+
+    fn index_at(&self, offset: usize) -> usize {
+        ((offset as u64 * self.reciprocal) >> 32) as usize
+    }
+}
+
+/// The part of a descriptor that only spans use.
+///
+/// Invariants: `free` counts the bits of `bitmap`, and only free blocks touch a `hollow` page.
+#[repr(C)]
+pub(super) struct Blocks {
+    class: Cell<u8>,
+    /// The owner. It changes only while the depots of both the old and the new one are locked.
+    shard: AtomicU8,
+    /// Whether its free pages were discarded, with no block coming or going since.
+    pub(super) swept: Cell<bool>,
+    free: Cell<u16>,
+    /// A bit for each discarded page.
+    hollow: Cell<u32>,
+    bitmap: [Cell<u64>; WORDS],
+}
+
+impl Blocks {
+    pub(super) const fn new() -> Self {
+        Self {
+            class: Cell::new(0),
+            shard: AtomicU8::new(0),
+            swept: Cell::new(false),
+            free: Cell::new(0),
+            hollow: Cell::new(0),
+            bitmap: [const { Cell::new(0) }; WORDS],
+        }
+    }
+
+    /// Makes every block free.
+    pub(super) fn reset(&self, shape: &Shape) {
+        let blocks = shape.blocks;
+        self.swept.set(false);
+        self.free.set(blocks as u16);
+        self.hollow.set(0);
+        for (index, word) in self.bitmap.iter().enumerate() {
+            let beyond = ((index + 1) * 64).saturating_sub(blocks);
+            word.set(u64::MAX.unbounded_shr(beyond as u32));
+        }
+    }
+
+    pub(super) fn class(&self) -> Option<Class> {
+        Class::at(self.class.get().into())
+    }
+
+    pub(super) fn set_class(&self, class: Class) {
+        self.class.set(class.index() as u8);
+    }
+
+    pub(super) fn shard(&self) -> usize {
+        self.shard.load(Relaxed).into()
+    }
+
+    pub(super) fn set_shard(&self, shard: usize) {
+        self.shard.store(shard as u8, Relaxed);
+    }
+
+    pub(super) fn free(&self) -> usize {
+        self.free.get().into()
+    }
+
+    pub(super) fn hollow_pages(&self) -> usize {
+        match self.hollow.get() {
+            0 => 0,
+            hollow => hollow.count_ones() as usize,
+        }
+    }
+
+    /// Records that these pages, counted from the start of the span, were discarded.
+    pub(super) fn mark_hollow(&self, pages: Range<usize>) {
+        self.hollow.update(|hollow| hollow | page_mask(pages));
+    }
+
+    pub(super) fn is_free(&self, index: usize) -> bool {
+        self.bitmap[index / 64].get() >> (index % 64) & 1 == 1
+    }
+
+    /// Flips the bit of one block, and nothing else. The heap checker marks blocks this way.
+    pub(super) fn toggle(&self, index: usize) {
+        self.bitmap[index / 64].update(|word| word ^ 1 << (index % 64));
+    }
+
+    /// A bit for each page that holds free blocks only.
+    fn free_pages(&self, shape: &Shape) -> u32 {
+        let is_vacant = |page: &usize| {
+            let end = ((page + 1) * PAGE).div_ceil(shape.size).min(shape.blocks);
+            (page * PAGE / shape.size..end).all(|index| self.is_free(index))
+        };
+        let vacant = (0..shape.pages).filter(is_vacant);
+        vacant.fold(0, |mask, page| mask | 1 << page)
+    }
+
+    /// The runs of pages that hold free blocks only, and are not all discarded yet.
+    pub(super) fn discardable(&self, shape: &Shape) -> impl Iterator<Item = Range<usize>> + use<> {
+        let (mut pages, hollow) = (self.free_pages(shape), self.hollow.get());
+        let runs = core::iter::from_fn(move || {
+            let start = (pages != 0).then(|| pages.trailing_zeros() as usize)?;
+            let run = start..start + (pages >> start).trailing_ones() as usize;
+            pages &= !page_mask(run.clone());
+            Some(run)
+        });
+        runs.filter(move |run| page_mask(run.clone()) & !hollow != 0)
+    }
+
+    pub(super) fn is_consistent(&self, shape: &Shape) -> bool {
+        let bits: u32 = self.bitmap.iter().map(|word| word.get().count_ones()).sum();
+        bits as usize == self.free()
+            && (shape.blocks..MAX_BLOCKS).all(|index| !self.is_free(index))
+            && (self.hollow.get() == 0 || self.hollow.get() & !self.free_pages(shape) == 0)
+    }
+}
+
+/// The bits of a range of pages that is not empty.
+fn page_mask(pages: Range<usize>) -> u32 {
+    u32::MAX >> (u32::BITS as usize - pages.len()) << pages.start
+}
+
+impl Extent {
+    /// Fills `out` with the lowest free blocks, the lowest last: that is the order of a stack.
+    /// `out` is not empty, and no longer than the span has free blocks.
+    pub(super) fn take_blocks(&self, shape: &Shape, out: &mut [MaybeUninit<Block>]) {
+        let (start, size) = (self.start.get(), shape.size);
+        self.blocks.free.update(|free| free - out.len() as u16);
+        let mut unfilled = out;
+        let mut end = 0;
+        for (word_index, word) in self.blocks.bitmap.iter().enumerate() {
+            let mut bits = word.get();
+            while bits != 0 && !unfilled.is_empty() {
+                let first = bits.trailing_zeros() as usize;
+                let run = ((bits >> first).trailing_ones() as usize).min(unfilled.len());
+                let (rest, slots) = unfilled.split_at_mut(unfilled.len() - run);
+                unfilled = rest;
+                end = (word_index * 64 + first + run) * size;
+                for (index, slot) in slots.iter_mut().enumerate() {
+                    // SAFETY: a bit of the bitmap stands for a block inside the span.
+                    slot.write(unsafe { start.add(end - (index + 1) * size) });
+                }
+                bits &= !1 << (first + run - 1);
+            }
+            word.set(bits);
+            if unfilled.is_empty() {
+                break;
+            }
+        }
+        // No block below `end` is free any more.
+        (self.blocks.hollow).update(|hollow| hollow & !page_mask(0..end.div_ceil(PAGE)));
+    }
+
+    /// Marks the leading `blocks` free for as long as they lie in this span, and counts them.
+    #[inline]
+    pub(super) fn put_blocks(&self, shape: &Shape, blocks: &[Block]) -> usize {
+        let start = self.start.get().addr().get();
+        let len = shape.pages * PAGE;
+        let mut count = 0;
+        for block in blocks {
+            let offset = block.addr().get().wrapping_sub(start);
+            if offset >= len {
+                break;
+            }
+            let index = shape.index_at(offset);
+            self.blocks.bitmap[index / 64 % WORDS].update(|word| word | 1 << (index % 64));
+            count += 1;
+        }
+        self.blocks.free.update(|free| free + count as u16);
+        count
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn shapes_divide_exactly_and_waste_little() {
+        for shape in Class::all().map(Shape::of) {
+            assert!((0..shape.blocks).all(|index| shape.index_at(index * shape.size) == index));
+            let len = shape.pages * PAGE;
+            assert!(
+                len - shape.blocks * shape.size <= len / 16,
+                "{}",
+                shape.size
+            );
+        }
+        assert!(size_of::<Extent>() <= 192);
+    }
+}

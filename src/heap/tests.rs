@@ -1,0 +1,309 @@
+//! The heap on a fake kernel, against a naive model.
+
+use super::*;
+use crate::os::fake::FakeKernel;
+use core::alloc::Layout;
+use core::mem::MaybeUninit;
+use proptest::prelude::*;
+use proptest::test_runner::{Config, RngSeed};
+use std::collections::BTreeMap;
+
+const MIB: usize = 1 << 20;
+
+/// A heap, with the layout and fill byte of each live block by address.
+struct Model {
+    heap: Box<Heap<FakeKernel>>,
+    live: BTreeMap<Block, (Layout, u8)>,
+    stamp: u8,
+}
+
+fn layout(size: usize, align: usize) -> Layout {
+    Layout::from_size_align(size, align).unwrap()
+}
+
+fn holds(block: Block, len: usize, byte: u8) -> bool {
+    // SAFETY: callers pass live blocks.
+    let bytes = unsafe { core::slice::from_raw_parts(block.as_ptr(), len) };
+    let pattern = [byte; PAGE];
+    (bytes.chunks(PAGE)).all(|chunk| chunk == &pattern[..chunk.len()])
+}
+
+impl Model {
+    fn new(page_size: usize) -> Self {
+        // A heap is too big for the stack of a test thread.
+        let builder = std::thread::Builder::new().stack_size(32 * MIB);
+        let make = move || Box::new(Heap::new(FakeKernel::new(page_size)));
+        Self {
+            heap: builder.spawn(make).unwrap().join().unwrap(),
+            live: BTreeMap::new(),
+            stamp: 0,
+        }
+    }
+
+    fn admit(&mut self, block: Block, layout: Layout) {
+        assert!(block.addr().get().is_multiple_of(layout.align()));
+        let ends_before = |(a, (l, _)): (&Block, &(Layout, u8)), b: Block| {
+            a.addr().get() + l.size() <= b.addr().get()
+        };
+        let before = self.live.range(..=block).next_back();
+        assert!(before.is_none_or(|entry| ends_before(entry, block)));
+        let after = self.live.range(block..).next();
+        assert!(after.is_none_or(|(&next, _)| ends_before((&block, &(layout, 0)), next)));
+        self.stamp = self.stamp % 255 + 1;
+        // SAFETY: the heap just handed it out.
+        unsafe { block.write_bytes(self.stamp, layout.size()) };
+        self.live.insert(block, (layout, self.stamp));
+    }
+
+    fn small(&mut self, shard: usize, class: Class, count: usize) -> Vec<Block> {
+        let mut slots = vec![MaybeUninit::uninit(); count];
+        let (taken, _) = self.heap.take(shard, class, &mut slots);
+        // SAFETY: the heap set that many.
+        let blocks = unsafe { slots[..taken].assume_init_ref() }.to_vec();
+        for &block in &blocks {
+            self.admit(block, layout(class.size(), class.align()));
+        }
+        blocks
+    }
+
+    fn large(&mut self, layout: Layout, zeroed: bool) -> Option<Block> {
+        let block = match zeroed {
+            true => self.heap.allocate_large_zeroed(layout)?,
+            false => self.heap.allocate_large(layout)?,
+        };
+        assert!(!zeroed || holds(block, layout.size(), 0));
+        self.admit(block, layout);
+        Some(block)
+    }
+
+    fn free(&mut self, blocks: &[Block], route: Route) {
+        let mut by_class = vec![Vec::new(); CLASS_COUNT];
+        for &block in blocks {
+            let (layout, byte) = self.live.remove(&block).unwrap();
+            assert!(holds(block, layout.size(), byte));
+            match Class::of(layout) {
+                Some(class) => by_class[class.index()].push(block),
+                // SAFETY: it was live and large.
+                None => unsafe { self.heap.free_large(block) },
+            }
+        }
+        for (class, blocks) in Class::all().zip(&mut by_class) {
+            // SAFETY: they were live, and of this class.
+            unsafe { self.heap.give(class, blocks, route) };
+        }
+    }
+
+    fn free_all(&mut self) {
+        self.free(&Vec::from_iter(self.live.keys().copied()), Route::Transfer);
+    }
+
+    fn resize(&mut self, block: Block, size: usize) -> Option<Block> {
+        let (old, byte) = self.live[&block];
+        // SAFETY: it is live and large.
+        let new = unsafe { self.heap.resize_large(block, old, size) }?;
+        self.live.remove(&block);
+        assert!(holds(new, size.min(old.size()), byte));
+        self.admit(new, layout(size, old.align()));
+        Some(new)
+    }
+
+    fn verify(&self) {
+        assert_eq!(self.heap.verify(|_| &[]), Ok(()));
+    }
+
+    fn apply(&mut self, step: Step) {
+        match step {
+            Step::Small(shard, class, count) => {
+                let class = Class::at(class).unwrap();
+                self.small(shard, class, count.min(MIB / class.size()));
+            }
+            Step::Large(size, shift, zeroed) => _ = self.large(layout(size, 1 << shift), zeroed),
+            Step::Free(seed, share, transfer) => {
+                let mut rng = fastrand::Rng::with_seed(seed);
+                let mut blocks: Vec<_> = self.live.keys().copied().collect();
+                rng.shuffle(&mut blocks);
+                blocks.truncate(blocks.len() * share / 100);
+                self.free(
+                    &blocks,
+                    [Route::Spans, Route::Transfer][usize::from(transfer)],
+                );
+            }
+            Step::Resize(pick, size) => {
+                let large = (self.live.iter()).filter(|(_, live)| Class::of(live.0).is_none());
+                if let Some((&block, _)) = large.cycle().nth(pick) {
+                    self.resize(block, size);
+                }
+            }
+            Step::Purge => self.heap.purge(),
+            Step::Reclaim => self.heap.reclaim(),
+            Step::Kernel(headroom, [extend, unmap, discard]) => {
+                let mut os = self.heap.os.settings();
+                os.limit = headroom.map(|headroom| os.mapped + headroom);
+                (os.fail_extend, os.fail_unmap, os.fail_discard) = (extend, unmap, discard);
+            }
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+enum Step {
+    Small(usize, usize, usize),
+    Large(usize, u32, bool),
+    Free(u64, usize, bool),
+    Resize(usize, usize),
+    Purge,
+    Reclaim,
+    Kernel(Option<usize>, [bool; 3]),
+}
+
+fn step() -> impl Strategy<Value = Step> {
+    let size = || prop_oneof![4 => 32_769..200_000usize, 1 => 32_769..6 * MIB];
+    let class = prop_oneof![0..CLASS_COUNT, 9..11usize, 40..42usize];
+    prop_oneof![
+        8 => (0..3usize, class, 1..1500usize).prop_map(|(a, b, c)| Step::Small(a, b, c)),
+        6 => (size(), 0..22u32, any::<bool>()).prop_map(|(a, b, c)| Step::Large(a, b, c)),
+        4 => (any::<u64>(), 0..=100usize, any::<bool>()).prop_map(|(a, b, c)| Step::Free(a, b, c)),
+        4 => (0..50usize, size()).prop_map(|(a, b)| Step::Resize(a, b)),
+        2 => Just(Step::Purge),
+        1 => Just(Step::Reclaim),
+        1 => (prop::option::of(0..8 * MIB), any::<[bool; 3]>()).prop_map(|(a, b)| Step::Kernel(a, b)),
+    ]
+}
+
+proptest! {
+    #![proptest_config(Config {
+        cases: 64,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Config::default()
+    })]
+
+    #[test]
+    fn blocks_are_disjoint_aligned_and_kept_on_any_kernel(
+        page_size in prop::sample::select(vec![4096, 16_384, 65_536]),
+        steps in prop::collection::vec(step(), 1..80),
+    ) {
+        let mut model = Model::new(page_size);
+        for step in steps {
+            model.apply(step);
+            model.verify();
+        }
+        model.free_all();
+        model.apply(Step::Kernel(None, [false; 3]));
+        model.heap.purge();
+        model.verify();
+        prop_assert_eq!(model.heap.pages().state.regions.mapped, 0);
+    }
+}
+
+#[test]
+fn refills_come_in_address_order_after_shuffled_frees() {
+    let (mut model, class) = (Model::new(PAGE), Class::of_size(64).unwrap());
+    let mut blocks = model.small(0, class, 1000);
+    fastrand::Rng::with_seed(2).shuffle(&mut blocks);
+    model.free(&blocks[..700], Route::Spans);
+    assert!(model.small(0, class, 700).iter().rev().is_sorted());
+}
+
+#[test]
+fn free_pages_inside_spans_are_purged_and_rounded_inward() {
+    for page_size in [4096, 16_384] {
+        let (mut model, class) = (Model::new(page_size), Class::of_size(256).unwrap());
+        let page_size = model.heap.os.page_size();
+        let blocks = model.small(0, class, 64 * 256);
+        let is_kept = |block: &Block| block.addr().get() % 65_536 == 20_480;
+        let freed = Vec::from_iter(blocks.into_iter().filter(|block| !is_kept(block)));
+        model.free(&freed, Route::Spans);
+        model.heap.purge();
+        let discarded = model.heap.os.settings().discarded;
+        assert!(discarded >= 63 * (65_536 - page_size), "{discarded}");
+        model.verify();
+        model.free_all();
+    }
+}
+
+#[test]
+fn zeroed_blocks_are_zero_when_discarding_fails_or_is_partial() {
+    for (page_size, fail_discard) in [(4096, true), (4096, false), (65_536, false)] {
+        let mut model = Model::new(page_size);
+        model.heap.os.settings().fail_discard = fail_discard;
+        for purge in [true, false] {
+            model.large(layout(9 * PAGE, 8), false);
+            let block = model.large(layout(40 * MIB + PAGE, 8), false).unwrap();
+            model.large(layout(9 * PAGE, 8), false);
+            model.free(&[block], Route::Spans);
+            purge.then(|| model.heap.purge());
+            assert_eq!(model.large(layout(40 * MIB + PAGE, 8), true), Some(block));
+        }
+        model.free_all();
+    }
+}
+
+#[test]
+fn extents_coalesce_and_resize_in_place() {
+    let mut model = Model::new(PAGE);
+    let blocks = [(); 4].map(|()| model.large(layout(MIB / 2, 8), false).unwrap());
+    model.free(&[blocks[2], blocks[0], blocks[1]], Route::Spans);
+    assert_eq!(model.large(layout(3 * MIB / 2, 8), false), Some(blocks[0]));
+    assert_eq!(model.resize(blocks[0], MIB / 2), Some(blocks[0]));
+    assert_eq!(model.large(layout(MIB, 8), false), Some(blocks[1]));
+    assert_eq!(model.resize(blocks[3], 20 * MIB), Some(blocks[3]));
+    model.verify();
+}
+
+#[test]
+fn a_warm_loop_makes_no_system_calls() {
+    let mut model = Model::new(PAGE);
+    let mut round = || {
+        for size in [100_000, 3 * MIB, MIB] {
+            model.large(layout(size, 8), size == MIB);
+        }
+        model.free_all();
+        model.heap.os.settings().calls
+    };
+    assert_eq!(round(), (0..5).map(|_| round()).last().unwrap());
+}
+
+#[test]
+fn huge_pages_are_for_big_dense_heaps() {
+    let mut model = Model::new(PAGE);
+    let mut blocks = vec![model.large(layout(MIB, 8), false).unwrap()];
+    assert!(!model.heap.os.settings().huge);
+    blocks.extend((0..63).flat_map(|_| model.large(layout(MIB, 8), false)));
+    assert!(model.heap.os.settings().huge);
+    model.free(&Vec::from_iter(blocks.into_iter().step_by(2)), Route::Spans);
+    model.heap.purge();
+    assert!(!model.heap.os.settings().huge);
+}
+
+#[test]
+fn a_shard_adopts_the_spare_spans_of_another() {
+    let (mut model, class) = (Model::new(PAGE), Class::of_size(1024).unwrap());
+    let blocks = model.small(0, class, 4096);
+    model.free(&Vec::from_iter(blocks.into_iter().step_by(2)), Route::Spans);
+    let in_use = model.heap.pages().state.in_use;
+    assert_eq!(model.small(1, class, 1500).len(), 1500);
+    assert_eq!(model.heap.pages().state.in_use, in_use);
+    model.verify();
+}
+
+#[test]
+fn the_checker_reports_bad_frees() {
+    let (small, other) = (Class::of_size(64).unwrap(), Class::of_size(80).unwrap());
+    let routes = [Route::Spans, Route::Transfer];
+    for (class, first) in [(small, routes[0]), (small, routes[1]), (other, routes[1])] {
+        for second in routes
+            .into_iter()
+            .filter(|&second| class == small || second == first)
+        {
+            let mut model = Model::new(PAGE);
+            let block = model.small(0, small, 5)[0];
+            // SAFETY: broken on purpose, in a heap that is not used again.
+            unsafe {
+                model.heap.give(class, &mut [block], first);
+                model.heap.give(class, &mut [block], second);
+            }
+            assert!(model.heap.verify(|_| &[]).is_err(), "{first:?} {second:?}");
+        }
+    }
+}

@@ -1,0 +1,3 @@
+//! The policy that sizes the thread caches.
+
+pub(crate) mod policy;

@@ -1,0 +1,59 @@
+//! All that the allocator asks of the operating system. Nothing here allocates or unwinds.
+
+use core::ptr::NonNull;
+
+#[cfg(test)]
+pub(crate) mod fake;
+mod unix;
+
+pub(crate) use unix::*;
+
+/// Every mapping's length is a multiple of this, and no supported kernel has larger pages.
+pub(crate) const MAP_GRANULE: usize = 64 * 1024;
+
+/// Virtual memory. The heap is generic over this so that tests can fake it.
+///
+/// # Safety
+/// Memory from [`map`](Self::map) and [`extend`](Self::extend) must be zeroed, writable, aligned to
+/// [`page_size`](Self::page_size) and used by nothing else. A range must read as zeros once
+/// [`discard`](Self::discard) has reported success.
+pub(crate) unsafe trait Memory {
+    /// The kernel's page size: a power of two from 4 KiB to [`MAP_GRANULE`].
+    fn page_size(&self) -> usize;
+
+    /// Maps `len` bytes anywhere.
+    fn map(&self, len: usize) -> Option<NonNull<u8>>;
+
+    /// Like [`map`](Self::map), but where [`extend`](Self::extend) is likely to succeed.
+    fn map_extensible(&self, len: usize) -> Option<NonNull<u8>>;
+
+    /// Grows the mapping that ends at `end` by `len` bytes, in place.
+    fn extend(&self, end: NonNull<u8>, len: usize) -> bool;
+
+    /// Gives back a whole mapping, or its end.
+    ///
+    /// # Safety
+    /// The range is mapped, and is not used again if this succeeds.
+    unsafe fn unmap(&self, start: NonNull<u8>, len: usize) -> bool;
+
+    /// Takes whole pages out of the resident set now. On failure their contents are unspecified.
+    ///
+    /// # Safety
+    /// The range is mapped, and the caller may overwrite it.
+    unsafe fn discard(&self, start: NonNull<u8>, len: usize) -> bool;
+
+    /// Asks for huge pages in a mapped range, or for none.
+    fn advise_huge(&self, start: NonNull<u8>, len: usize, huge: bool);
+}
+
+/// The real operating system.
+pub(crate) struct Kernel;
+
+/// Ends the process over a broken invariant: an allocator may not unwind.
+#[cold]
+pub(crate) fn fatal(message: &str) -> ! {
+    for part in ["banditalloc: ", message, "\n"] {
+        write_stderr(part.as_bytes());
+    }
+    std::process::abort()
+}

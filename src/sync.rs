@@ -1,0 +1,60 @@
+//! The primitives of all concurrent code. Unit tests built with `--cfg loom` get loom's instead,
+//! so that loom checks the code that ships.
+
+/// Atomics that can be built in a `static`, and a way to sleep on one.
+#[cfg(not(all(test, loom)))]
+pub(crate) mod statics {
+    pub(crate) use crate::os::{wait, wake_one};
+    pub(crate) use core::sync::atomic::AtomicU32;
+}
+
+/// Loom's atomics have no `const` constructor, so these make theirs on first use. A model must use
+/// each one before it starts a second thread.
+#[cfg(all(test, loom))]
+pub(crate) mod statics {
+    use core::sync::atomic::Ordering;
+    use loom::sync::{Condvar, Mutex};
+    use std::sync::OnceLock;
+
+    pub(crate) struct Lazy<Value, Atomic> {
+        initial: Value,
+        atomic: OnceLock<(Atomic, Mutex<()>, Condvar)>,
+    }
+
+    pub(crate) type AtomicU32 = Lazy<u32, loom::sync::atomic::AtomicU32>;
+
+    impl<Value: Copy, Atomic: From<Value>> Lazy<Value, Atomic> {
+        pub(crate) const fn new(initial: Value) -> Self {
+            let atomic = OnceLock::new();
+            Self { initial, atomic }
+        }
+
+        fn parts(&self) -> &(Atomic, Mutex<()>, Condvar) {
+            (self.atomic).get_or_init(|| (self.initial.into(), Mutex::new(()), Condvar::new()))
+        }
+    }
+
+    impl<Value: Copy, Atomic: From<Value>> core::ops::Deref for Lazy<Value, Atomic> {
+        type Target = Atomic;
+
+        fn deref(&self) -> &Atomic {
+            &self.parts().0
+        }
+    }
+
+    /// Never times out, so a lost wake-up shows as a deadlock.
+    pub(crate) fn wait(word: &AtomicU32, expected: u32, _: Option<core::time::Duration>) {
+        let (atomic, mutex, sleepers) = word.parts();
+        let guard = mutex.lock().unwrap();
+        // The kernel sees the latest value, as only a read-modify-write does in loom.
+        if atomic.fetch_add(0, Ordering::Relaxed) == expected {
+            drop(sleepers.wait(guard));
+        }
+    }
+
+    pub(crate) fn wake_one(word: &AtomicU32) {
+        let (_, mutex, sleepers) = word.parts();
+        let _guard = mutex.lock().unwrap();
+        sleepers.notify_one();
+    }
+}

@@ -1,0 +1,132 @@
+//! Footprint, reuse and exhaustion.
+
+use crate::assert_below;
+use crate::probe::{mappings, page_faults, peak_rss, rss};
+use crate::support::{KIB, MIB, Stamped};
+use std::hint::black_box;
+
+crate::scenarios![
+    a_small_address_space_is_usable_and_recovers after "ulimit -v 262144",
+    memory_of_one_class_serves_another,
+    many_large_blocks_share_few_mappings,
+    a_fresh_zeroed_block_is_not_touched,
+    a_zeroed_block_is_zero_on_locked_pages,
+    growth_in_small_steps_copies_linearly,
+    growth_of_a_vast_block_makes_no_second_copy,
+    large_buffers_in_a_loop_stay_warm,
+    purge_returns_free_pages_inside_spans,
+    purge_returns_address_space after "ulimit -v 262144",
+];
+
+pub fn boxes<const SIZE: usize>(bytes: usize) -> Vec<Box<[u8; SIZE]>> {
+    black_box((0..bytes / SIZE).map(|_| Box::new([1; SIZE])).collect())
+}
+
+pub fn drop_shuffled<T>(mut items: Vec<T>) {
+    fastrand::Rng::with_seed(1).shuffle(&mut items);
+}
+
+fn a_small_address_space_is_usable_and_recovers() {
+    let mut live = Vec::with_capacity(300_000);
+    for size in [KIB, MIB, 20 * KIB, 5 * MIB, KIB] {
+        live.extend(std::iter::from_fn(|| Stamped::try_new(size, 8, 3)));
+        let (used, grew) = (live.len() * size, live[0].resize(64 * MIB));
+        live.clear();
+        assert!(!grew);
+        assert_below!(192 * MIB, used);
+    }
+    Stamped::new(192 * MIB, 8, 4);
+}
+
+fn memory_of_one_class_serves_another() {
+    drop_shuffled(boxes::<128>(256 * MIB));
+    let one_phase = peak_rss();
+    drop_shuffled(boxes::<1280>(256 * MIB));
+    drop(black_box(vec![vec![1u8; 40 * KIB]; 256 * MIB / (40 * KIB)]));
+    assert_below!(peak_rss(), one_phase * 13 / 10);
+}
+
+fn many_large_blocks_share_few_mappings() {
+    let buffer = |index: usize| Vec::<u8>::with_capacity(33 * KIB + index % 7 * 4 * KIB);
+    let buffers = black_box(Vec::from_iter((0..30_000).map(buffer)));
+    let kept = Vec::from_iter(buffers.into_iter().step_by(2));
+    banditalloc::purge();
+    assert_below!(mappings(), 1000);
+    black_box(kept);
+}
+
+fn a_fresh_zeroed_block_is_not_touched() {
+    let before = rss();
+    for _ in 0..3 {
+        let mut block = black_box(vec![0u8; 1024 * MIB]);
+        assert_eq!(std::mem::replace(&mut block[500 * MIB], 1), 0);
+        black_box(&block);
+        assert_below!(peak_rss(), before + 8 * MIB);
+    }
+}
+
+fn a_zeroed_block_is_zero_on_locked_pages() {
+    for size in [48 * KIB, 40 * MIB] {
+        let (block, _fence) = (Stamped::new(size, 8, 0xFF), Stamped::new(size, 8, 1));
+        let start = block.start;
+        // SAFETY: locking changes no contents.
+        let status = unsafe { libc::mlock(start.add(4 * KIB).cast(), 8 * KIB) };
+        assert_eq!(status, 0);
+        drop(block);
+        banditalloc::purge();
+        let again = Vec::from_iter((0..4).map(|_| Stamped::new(size, 8, 0)));
+        let reuses = |new: &Stamped| new.start.addr().abs_diff(start.addr()) < size - 12 * KIB;
+        assert!(again.iter().any(reuses));
+    }
+}
+
+fn growth_in_small_steps_copies_linearly() {
+    // Two blocks, so that each gets in the other's way.
+    let mut blocks = [1, 2].map(|stamp| Stamped::new(8, 8, stamp));
+    let mut copied = 0;
+    for size in (16..=64 * MIB).step_by(8) {
+        for block in &mut blocks {
+            let before = block.start;
+            assert!(block.resize(size));
+            copied += if block.start == before { 0 } else { size };
+        }
+    }
+    assert_below!(copied, 2 * 8 * 64 * MIB);
+}
+
+fn growth_of_a_vast_block_makes_no_second_copy() {
+    let mut block = black_box(vec![7u8; 512 * MIB]);
+    let (start, fence) = (block.as_ptr(), Stamped::new(8 * MIB, 8, 1));
+    block.reserve_exact(256 * MIB);
+    assert_ne!(block.as_ptr(), start, "the fence should force a move");
+    assert!(block.chunks(MIB).all(|chunk| chunk == &block[..MIB]) && block[0] == 7);
+    assert_below!(peak_rss(), 560 * MIB);
+    drop(fence);
+}
+
+fn large_buffers_in_a_loop_stay_warm() {
+    let round = || [100 * KIB, 3 * MIB, 20 * MIB].map(|size| Stamped::new(size, 8, 1));
+    round();
+    round();
+    let before = page_faults();
+    (0..50).for_each(|_| drop(round()));
+    assert_below!(page_faults() - before, 20);
+}
+
+fn purge_returns_free_pages_inside_spans() {
+    let before = rss();
+    let mut kept = boxes::<256>(128 * MIB);
+    let mut index = 0;
+    kept.retain(|_| (index % 256 == 0, index += 1).0);
+    kept.shrink_to_fit();
+    banditalloc::purge();
+    assert_below!(rss(), before + 14 * MIB);
+    assert!(kept.iter().all(|block| **block == [1; 256]));
+}
+
+fn purge_returns_address_space() {
+    Stamped::new(200 * MIB, 8, 1);
+    banditalloc::purge();
+    let thread = std::thread::Builder::new().stack_size(128 * MIB);
+    thread.spawn(|| {}).unwrap().join().unwrap();
+}
