@@ -1,1 +1,4 @@
-//! Races banditalloc against other allocators.
+//! The code that every contestant of the race shares: the workloads, and taking one sample.
+
+pub mod contestant;
+pub mod workloads;

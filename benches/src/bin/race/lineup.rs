@@ -1,0 +1,97 @@
+//! Who races.
+
+use crate::cargo;
+use crate::options::Options;
+use anyhow::{Context, Result, ensure};
+use serde::Serialize;
+use std::collections::BTreeMap;
+use std::env::consts::EXE_SUFFIX;
+use std::path::{Path, PathBuf};
+
+/// Each has a binary called `contestant-NAME`.
+const ALLOCATORS: &[&str] = &[
+    "banditalloc",
+    "mimalloc",
+    "mimalloc-plain",
+    "system",
+    #[cfg(feature = "all-peers")]
+    "jemalloc",
+    #[cfg(feature = "all-peers")]
+    "snmalloc",
+];
+
+/// Ratios are taken against the faster of these.
+pub const BASELINES: [&str; 2] = ["mimalloc", "mimalloc-plain"];
+
+/// One column of the race. Several may share a binary and differ in their environment.
+#[derive(Clone, Serialize)]
+pub struct Contestant {
+    pub label: String,
+    #[serde(skip)]
+    pub binary: PathBuf,
+    pub env: BTreeMap<String, String>,
+}
+
+impl Contestant {
+    pub fn new(label: &str, binary: PathBuf) -> Self {
+        Self {
+            label: label.into(),
+            binary,
+            env: BTreeMap::new(),
+        }
+    }
+}
+
+/// The contestants that the options ask for, built and ready to run.
+pub fn assemble(options: &Options, target_dir: &Path) -> Result<Vec<Contestant>> {
+    let names: Vec<&str> = match &options.allocators[..] {
+        [] => ALLOCATORS.into(),
+        chosen => chosen.iter().map(String::as_str).collect(),
+    };
+    let mut binaries = Vec::new();
+    let mut contestants = Vec::new();
+    for name in names {
+        ensure!(
+            ALLOCATORS.contains(&name),
+            "no allocator is labelled `{name}`: this build has {} (the feature all-peers brings \
+             jemalloc and snmalloc)",
+            ALLOCATORS.join(", ")
+        );
+        let binary = format!("contestant-{name}");
+        let path = target_dir
+            .join(options.profile())
+            .join(format!("{binary}{EXE_SUFFIX}"));
+        contestants.push(Contestant::new(name, path));
+        binaries.push(binary);
+    }
+    let extras = options.extra.iter();
+    contestants.extend(extras.map(|(label, path)| Contestant::new(label, path.clone())));
+    for (index, Contestant { label, .. }) in contestants.iter().enumerate() {
+        let taken = contestants[..index]
+            .iter()
+            .any(|earlier| earlier.label == *label);
+        ensure!(!taken, "two contestants are labelled `{label}`");
+    }
+    for variable in &options.env {
+        let label = &variable.label;
+        let owner = contestants
+            .iter_mut()
+            .find(|contestant| contestant.label == *label);
+        let owner = owner.with_context(|| format!("--env names `{label}`, which is not racing"))?;
+        owner
+            .env
+            .insert(variable.name.clone(), variable.value.clone());
+    }
+
+    if !options.no_build {
+        cargo::build(&binaries, options.profile(), target_dir)?;
+    }
+    for Contestant { label, binary, .. } in &contestants {
+        ensure!(
+            binary.is_file(),
+            "`{label}` has no binary at {}",
+            binary.display()
+        );
+    }
+    Ok(contestants)
+}

@@ -1,0 +1,49 @@
+//! Races allocators against each other, one fresh process a sample. See docs/benchmarks.md.
+
+mod cargo;
+mod chart;
+mod inputs;
+mod lineup;
+mod options;
+mod sampling;
+mod stats;
+mod summary;
+mod table;
+
+use anyhow::{Context, Result, ensure};
+use clap::Parser;
+use options::Options;
+use std::fs;
+use summary::Summary;
+
+fn main() -> Result<()> {
+    let options = Options::parse();
+    let workloads = options.selected_workloads();
+    for file in options.json.iter().chain(&options.chart) {
+        let dir = file.parent().filter(|dir| !dir.as_os_str().is_empty());
+        ensure!(
+            dir.is_none_or(|dir| dir.is_dir()),
+            "no directory for {}",
+            file.display()
+        );
+    }
+    let target_dir = cargo::target_dir()?;
+    let contestants = lineup::assemble(&options, &target_dir)?;
+    let input_dir = target_dir.join("race-inputs");
+    if workloads.iter().any(|workload| workload.input.is_some()) {
+        inputs::gather(&input_dir).context("cannot gather the workloads' input")?;
+    }
+
+    let heats = sampling::race(&workloads, &contestants, &input_dir, &options)?;
+    let summary = Summary::new(&options, &contestants, heats);
+    print!("{}", table::render(&summary));
+
+    if let Some(file) = &options.json {
+        fs::write(file, serde_json::to_string_pretty(&summary)?)
+            .with_context(|| format!("cannot write {}", file.display()))?;
+    }
+    if let Some(file) = &options.chart {
+        chart::draw(&summary, file).with_context(|| format!("cannot draw {}", file.display()))?;
+    }
+    Ok(())
+}

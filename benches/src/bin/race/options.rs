@@ -1,0 +1,156 @@
+//! The command line.
+
+use banditalloc_benches::contestant::parse_scale;
+use banditalloc_benches::workloads::{self, Workload};
+use clap::{Parser, value_parser};
+use std::path::PathBuf;
+
+const QUICK_WORKLOADS: &[&str] = &["larson-1", "larson-2", "serde-json"];
+
+/// Races banditalloc against other allocators.
+#[derive(Parser)]
+#[command(name = "race")]
+pub struct Options {
+    /// Run only larson and one real library
+    #[arg(long, conflicts_with = "workloads")]
+    pub quick: bool,
+    /// Workloads, by the start of their name or by group (synthetic, real, shifting, footprint)
+    #[arg(short, long, value_name = "NAMES", value_delimiter = ',', value_parser = workload_filter)]
+    pub workloads: Vec<String>,
+    /// Allocators, by label [default: banditalloc,mimalloc,mimalloc-plain,system, and with the
+    /// all-peers feature jemalloc,snmalloc]
+    #[arg(short, long, value_name = "LABELS", value_delimiter = ',')]
+    pub allocators: Vec<String>,
+    /// Also race this build of a contestant binary
+    #[arg(long, value_name = "LABEL=PATH", value_parser = extra)]
+    pub extra: Vec<(String, PathBuf)>,
+    /// Set an environment variable for one contestant
+    #[arg(long, value_name = "LABEL:NAME=VALUE", value_parser = variable)]
+    pub env: Vec<Variable>,
+    /// Samples of each allocator on each workload
+    #[arg(short, long, default_value_t = 5, value_parser = value_parser!(u16).range(1..))]
+    pub rounds: u16,
+    /// Lengthen or shorten every run by this factor
+    #[arg(short, long, default_value_t = 1.0, value_parser = parse_scale)]
+    pub scale: f64,
+    /// Sample the cached bytes of the contestants that can report them
+    #[arg(long)]
+    pub probe: bool,
+    /// Build the contestants with fat LTO
+    #[arg(long)]
+    pub lto: bool,
+    /// Use the contestant binaries as they are
+    #[arg(long)]
+    pub no_build: bool,
+    /// Write the results, with every sample, as JSON
+    #[arg(long, value_name = "FILE")]
+    pub json: Option<PathBuf>,
+    /// Draw the speed ratios
+    #[arg(long, value_name = "FILE.svg")]
+    pub chart: Option<PathBuf>,
+}
+
+/// An environment variable for the contestant called `label`.
+#[derive(Clone)]
+pub struct Variable {
+    pub label: String,
+    pub name: String,
+    pub value: String,
+}
+
+impl Options {
+    /// The cargo profile of the contestants.
+    pub fn profile(&self) -> &'static str {
+        if self.lto { "release-lto" } else { "release" }
+    }
+
+    pub fn selected_workloads(&self) -> Vec<&'static Workload> {
+        let selected = |workload: &&Workload| match &self.workloads[..] {
+            [] => !self.quick || QUICK_WORKLOADS.contains(&workload.name),
+            filters => filters.iter().any(|filter| selects(filter, workload)),
+        };
+        workloads::ALL.iter().filter(selected).collect()
+    }
+}
+
+fn selects(filter: &str, workload: &Workload) -> bool {
+    workload.name.starts_with(filter) || workload.group.name() == filter
+}
+
+fn workload_filter(filter: &str) -> Result<String, String> {
+    if !filter.is_empty()
+        && workloads::ALL
+            .iter()
+            .any(|workload| selects(filter, workload))
+    {
+        return Ok(filter.into());
+    }
+    let names: Vec<_> = workloads::ALL
+        .iter()
+        .map(|workload| workload.name)
+        .collect();
+    Err(format!("the workloads are {}", names.join(", ")))
+}
+
+/// Splits `text` at the first `separator`, which must have a name before it.
+fn named(text: &str, separator: char) -> Result<(&str, &str), String> {
+    let parts = text
+        .split_once(separator)
+        .filter(|(name, _)| !name.is_empty());
+    parts.ok_or_else(|| format!("expected a name and `{separator}` at the start of `{text}`"))
+}
+
+fn extra(text: &str) -> Result<(String, PathBuf), String> {
+    let (label, path) = named(text, '=')?;
+    // A bare file name would otherwise be looked up in PATH.
+    let path = std::path::absolute(path).map_err(|cause| cause.to_string())?;
+    Ok((label.into(), path))
+}
+
+fn variable(text: &str) -> Result<Variable, String> {
+    let (label, assignment) = named(text, ':')?;
+    let (name, value) = named(assignment, '=')?;
+    Ok(Variable {
+        label: label.into(),
+        name: name.into(),
+        value: value.into(),
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn selected(args: &str) -> Result<Vec<&'static str>, clap::Error> {
+        let options = Options::try_parse_from(args.split(' '))?;
+        Ok(options
+            .selected_workloads()
+            .iter()
+            .map(|workload| workload.name)
+            .collect())
+    }
+
+    #[test]
+    fn workloads_are_selected_by_prefix_or_group() {
+        assert_eq!(selected("race").unwrap().len(), workloads::ALL.len());
+        assert_eq!(selected("race --quick").unwrap(), QUICK_WORKLOADS);
+        assert_eq!(
+            selected("race -w shifting,pa").unwrap(),
+            ["pair", "phases", "bursts"]
+        );
+    }
+
+    #[test]
+    fn bad_arguments_are_refused() {
+        for bad in [
+            "-w nothing",
+            "-r 0",
+            "-s 0",
+            "-s NaN",
+            "--extra old",
+            "--env system:A",
+        ] {
+            assert!(selected(&format!("race {bad}")).is_err(), "{bad}");
+        }
+    }
+}

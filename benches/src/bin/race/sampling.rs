@@ -1,0 +1,138 @@
+//! Takes the samples: a warm-up, then shuffled rounds, one fresh process each.
+
+use crate::lineup::Contestant;
+use crate::options::Options;
+use anyhow::{Context, Result, ensure};
+use banditalloc_benches::contestant::{PROBE_FLAG, Sample};
+use banditalloc_benches::workloads::Workload;
+use indicatif::{ProgressBar, ProgressStyle};
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+/// A shorter run warms as well, since the scale does not change the size of the heap.
+const WARM_UP_SHARE: f64 = 0.25;
+
+/// All the samples of one workload.
+pub struct Heat {
+    pub workload: &'static Workload,
+    /// By contestant, then by round.
+    pub samples: Vec<Vec<Sample>>,
+}
+
+pub fn race(
+    workloads: &[&'static Workload],
+    contestants: &[Contestant],
+    input_dir: &Path,
+    options: &Options,
+) -> Result<Vec<Heat>> {
+    let runs = workloads.len() * contestants.len() * (usize::from(options.rounds) + 1);
+    let style = ProgressStyle::with_template("{bar:32} {pos}/{len}, {eta} left  {wide_msg}")?;
+    let progress = ProgressBar::new(runs as u64).with_style(style);
+    let mut order: Vec<usize> = (0..contestants.len()).collect();
+    let mut heats = Vec::new();
+    for &workload in workloads {
+        let run = |contestant: &Contestant, scale: f64| {
+            let what = format!("{} on {}", workload.name, contestant.label);
+            progress.set_message(what.clone());
+            let mut process = Command::new(&contestant.binary);
+            process
+                .envs(&contestant.env)
+                .arg(workload.name)
+                .arg(scale.to_string())
+                .arg(input_dir);
+            process.args(options.probe.then_some(PROBE_FLAG));
+            let sample = sample(process).with_context(|| format!("{what} failed"));
+            progress.inc(1);
+            sample
+        };
+        for contestant in contestants {
+            run(contestant, options.scale.min(1.0) * WARM_UP_SHARE)?;
+        }
+        let mut heat = Heat {
+            workload,
+            samples: vec![Vec::new(); contestants.len()],
+        };
+        for _ in 0..options.rounds {
+            fastrand::shuffle(&mut order);
+            for &index in &order {
+                heat.samples[index].push(run(&contestants[index], options.scale)?);
+            }
+            compare_checksums(&heat, contestants)?;
+        }
+        heats.push(heat);
+    }
+    progress.finish_and_clear();
+    Ok(heats)
+}
+
+fn sample(mut process: Command) -> Result<Sample> {
+    let output = process.stderr(Stdio::inherit()).output()?;
+    ensure!(
+        output.status.success(),
+        "{process:?} ended with {}",
+        output.status
+    );
+    serde_json::from_slice(&output.stdout).context("its output is not a sample")
+}
+
+fn compare_checksums(heat: &Heat, contestants: &[Contestant]) -> Result<()> {
+    let expected = heat.samples[0][0].checksum;
+    for (contestant, samples) in contestants.iter().zip(&heat.samples) {
+        for Sample { checksum, .. } in samples {
+            ensure!(
+                *checksum == expected,
+                "{} has checksum {checksum} on {} but {expected} on {}: memory was corrupted, or \
+                 the binaries hold different workloads",
+                heat.workload.name,
+                contestant.label,
+                contestants[0].label,
+            );
+        }
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+pub mod tests {
+    use super::*;
+    use banditalloc_benches::workloads;
+
+    pub fn contestants(labels: &[&str]) -> Vec<Contestant> {
+        labels
+            .iter()
+            .map(|label| Contestant::new(label, label.into()))
+            .collect()
+    }
+
+    /// A heat with these times, in which each run's peak RSS is 1,000 bytes for each second.
+    pub fn heat<const ROUNDS: usize>(name: &str, times: &[[f64; ROUNDS]]) -> Heat {
+        let sample = |seconds| Sample {
+            seconds,
+            checksum: 7,
+            peak_rss_bytes: Some((seconds * 1000.0) as u64),
+            cached_bytes: None,
+        };
+        Heat {
+            workload: workloads::find(name).unwrap(),
+            samples: times
+                .iter()
+                .map(|rounds| rounds.map(sample).into())
+                .collect(),
+        }
+    }
+
+    #[test]
+    fn one_differing_checksum_stops_the_race() {
+        let contestants = contestants(&["sound", "faulty"]);
+        let mut heat = heat("pair", &[[1.0; 3]; 2]);
+        compare_checksums(&heat, &contestants).unwrap();
+        heat.samples[1][2].checksum = 8;
+        let error = compare_checksums(&heat, &contestants)
+            .unwrap_err()
+            .to_string();
+        assert!(
+            error.starts_with("pair has checksum 8 on faulty"),
+            "{error}"
+        );
+    }
+}

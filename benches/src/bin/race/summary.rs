@@ -1,0 +1,233 @@
+//! Turns samples into ratios and geomeans. The JSON report is these types.
+
+use crate::lineup::{BASELINES, Contestant};
+use crate::options::Options;
+use crate::sampling::Heat;
+use crate::stats::{geomean, median, spread};
+use banditalloc_benches::contestant::Sample;
+use banditalloc_benches::workloads::Group;
+use serde::Serialize;
+
+const GEOMEANS: [(&str, &[Group]); 3] = [
+    ("geomean", &[Group::Synthetic, Group::Real]),
+    ("geomean real", &[Group::Real]),
+    ("geomean shifting", &[Group::Shifting]),
+];
+
+/// The outcome of a race. Every list of `results` is in the order of `contestants`.
+#[derive(Serialize)]
+pub struct Summary {
+    pub profile: &'static str,
+    pub rounds: u16,
+    pub scale: f64,
+    /// What the ratios are against, in words.
+    pub baseline: String,
+    pub contestants: Vec<Contestant>,
+    pub workloads: Vec<Row>,
+    pub geomeans: Vec<Geomean>,
+}
+
+/// One workload.
+#[derive(Serialize)]
+pub struct Row {
+    pub name: &'static str,
+    pub group: Group,
+    /// The label of the contestant that this row's ratios are against.
+    pub baseline: String,
+    pub baseline_seconds: f64,
+    pub results: Vec<Outcome>,
+}
+
+/// One contestant on one workload. Figures are medians over the rounds.
+#[derive(Serialize)]
+pub struct Outcome {
+    pub label: String,
+    pub seconds: f64,
+    #[serde(flatten)]
+    pub ratios: Ratios,
+    pub spread: f64,
+    pub peak_rss_bytes: Option<f64>,
+    pub cached_bytes: Option<f64>,
+    pub samples: Vec<Sample>,
+}
+
+/// Against the baseline: more speed is better, and less RSS.
+#[derive(Clone, Copy, Serialize)]
+pub struct Ratios {
+    pub speed_ratio: f64,
+    pub rss_ratio: Option<f64>,
+}
+
+#[derive(Serialize)]
+pub struct Geomean {
+    pub name: &'static str,
+    pub workloads: usize,
+    pub results: Vec<Ratios>,
+}
+
+impl Summary {
+    pub fn new(options: &Options, contestants: &[Contestant], heats: Vec<Heat>) -> Self {
+        let mut candidates: Vec<usize> = (0..contestants.len()).collect();
+        candidates.retain(|&index| BASELINES.contains(&contestants[index].label.as_str()));
+        if candidates.is_empty() {
+            candidates.push(0);
+        }
+        let baseline = match candidates[..] {
+            [only] => contestants[only].label.clone(),
+            _ => "the faster mimalloc build".into(),
+        };
+        let rows: Vec<_> = heats
+            .iter()
+            .map(|heat| row(heat, contestants, &candidates))
+            .collect();
+        let over = |&(name, groups)| geomean_over(&rows, name, groups);
+        Self {
+            profile: options.profile(),
+            rounds: options.rounds,
+            scale: options.scale,
+            baseline,
+            contestants: contestants.into(),
+            geomeans: GEOMEANS.iter().filter_map(over).collect(),
+            workloads: rows,
+        }
+    }
+
+    /// The workloads whose speed means something.
+    pub fn timed(&self) -> impl Iterator<Item = &Row> {
+        self.workloads
+            .iter()
+            .filter(|row| row.group != Group::Footprint)
+    }
+}
+
+fn times(samples: &[Sample]) -> Vec<f64> {
+    samples.iter().map(|sample| sample.seconds).collect()
+}
+
+fn median_bytes(samples: &[Sample], field: fn(&Sample) -> Option<u64>) -> Option<f64> {
+    let values: Option<Vec<f64>> = samples.iter().map(|s| Some(field(s)? as f64)).collect();
+    values.as_deref().map(median)
+}
+
+fn row(heat: &Heat, contestants: &[Contestant], candidates: &[usize]) -> Row {
+    let timed = candidates
+        .iter()
+        .map(|&index| (index, median(&times(&heat.samples[index]))));
+    let (fastest, baseline_seconds) = timed.min_by(|a, b| a.1.total_cmp(&b.1)).expect("not empty");
+    let baseline = &heat.samples[fastest];
+    let rss = |samples| median_bytes(samples, |sample| sample.peak_rss_bytes);
+    let outcome = |index: usize| {
+        let samples = &heat.samples[index];
+        // Pairing by round cancels a slow drift in the machine's speed.
+        let rounds = baseline.iter().zip(samples);
+        let speeds: Vec<f64> = rounds
+            .map(|(base, own)| base.seconds / own.seconds)
+            .collect();
+        let times = times(samples);
+        Outcome {
+            label: contestants[index].label.clone(),
+            seconds: median(&times),
+            ratios: Ratios {
+                speed_ratio: median(&speeds),
+                rss_ratio: rss(samples)
+                    .zip(rss(baseline))
+                    .map(|(own, base)| own / base),
+            },
+            spread: spread(&times),
+            peak_rss_bytes: rss(samples),
+            cached_bytes: median_bytes(samples, |sample| sample.cached_bytes),
+            samples: samples.clone(),
+        }
+    };
+    Row {
+        name: heat.workload.name,
+        group: heat.workload.group,
+        baseline: contestants[fastest].label.clone(),
+        baseline_seconds,
+        results: (0..contestants.len()).map(outcome).collect(),
+    }
+}
+
+fn geomean_over(rows: &[Row], name: &'static str, groups: &[Group]) -> Option<Geomean> {
+    let rows: Vec<&Row> = rows
+        .iter()
+        .filter(|row| groups.contains(&row.group))
+        .collect();
+    let of_contestant = |index: usize| {
+        let ratios = || rows.iter().map(|row| row.results[index].ratios);
+        let speeds: Vec<f64> = ratios().map(|ratios| ratios.speed_ratio).collect();
+        let rss: Option<Vec<f64>> = ratios().map(|ratios| ratios.rss_ratio).collect();
+        Ratios {
+            speed_ratio: geomean(&speeds),
+            rss_ratio: rss.as_deref().map(geomean),
+        }
+    };
+    let results = (0..rows.first()?.results.len())
+        .map(of_contestant)
+        .collect();
+    Some(Geomean {
+        name,
+        workloads: rows.len(),
+        results,
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sampling::tests::{contestants, heat};
+    use clap::Parser;
+
+    fn summary(labels: &[&str], heats: Vec<Heat>) -> Summary {
+        Summary::new(&Options::parse_from(["race"]), &contestants(labels), heats)
+    }
+
+    #[test]
+    fn each_workload_is_measured_against_its_faster_mimalloc() {
+        let heats = vec![
+            heat("pair", &[[1.0], [2.0], [4.0]]),
+            heat("syn", &[[6.0], [4.0], [3.0]]),
+        ];
+        let summary = summary(&["ours", "mimalloc", "mimalloc-plain"], heats);
+        let ours = |row: &Row| {
+            let Ratios {
+                speed_ratio,
+                rss_ratio,
+            } = row.results[0].ratios;
+            (row.baseline.clone(), speed_ratio, rss_ratio)
+        };
+        assert_eq!(
+            ours(&summary.workloads[0]),
+            ("mimalloc".into(), 2.0, Some(0.5))
+        );
+        assert_eq!(
+            ours(&summary.workloads[1]),
+            ("mimalloc-plain".into(), 0.5, Some(2.0))
+        );
+    }
+
+    #[test]
+    fn ratios_pair_the_samples_of_a_round() {
+        let heats = vec![heat("pair", &[[2.0, 4.0, 8.0], [1.0, 16.0, 4.0]])];
+        let row = &summary(&["old", "new"], heats).workloads[0];
+        assert_eq!(row.baseline, "old");
+        assert_eq!(row.results[1].ratios.speed_ratio, 2.0);
+    }
+
+    #[test]
+    fn geomeans_cover_only_their_groups() {
+        let speeds = [
+            ("pair", 8.0),
+            ("syn", 2.0),
+            ("bursts", 100.0),
+            ("hello-world", 1000.0),
+        ];
+        let heats = speeds.map(|(name, speed)| heat(name, &[[1.0], [speed]]));
+        let summary = summary(&["ours", "mimalloc"], heats.into());
+        let speed = |mean: &Geomean| mean.results[0].speed_ratio.round();
+        assert_eq!(
+            summary.geomeans.iter().map(speed).collect::<Vec<_>>(),
+            [4.0, 2.0, 100.0]
+        );
+    }
+}

@@ -1,0 +1,118 @@
+//! The results as Markdown tables, aligned for a terminal.
+
+use crate::summary::{Outcome, Ratios, Summary};
+use std::iter;
+
+const MIB: f64 = (1 << 20) as f64;
+
+type Line = Vec<String>;
+
+/// A table each for speed, peak RSS and cached bytes, where they were measured.
+pub fn render(summary: &Summary) -> String {
+    let Summary {
+        baseline,
+        profile,
+        rounds,
+        scale,
+        ..
+    } = summary;
+    let outcomes = || summary.workloads.iter().flat_map(|row| &row.results);
+    let mut text = format!("Profile {profile}, {rounds} rounds, scale {scale}.\n");
+    if summary.timed().next().is_some() {
+        text += &format!("\nSpeed against {baseline} (higher is faster), and spread:\n\n");
+        text += &aligned(&speed(summary));
+    }
+    if outcomes().any(|outcome| outcome.peak_rss_bytes.is_some()) {
+        text += &format!("\nPeak RSS in MiB, and against {baseline} (lower is leaner):\n\n");
+        let mut lines = per_workload(summary, |outcome| {
+            let (bytes, ratio) = outcome.peak_rss_bytes.zip(outcome.ratios.rss_ratio)?;
+            Some(format!("{:.2} {ratio:5.2}×", bytes / MIB))
+        });
+        lines.extend(geomeans(summary, |ratios| {
+            Some(format!("{:.2}×", ratios.rss_ratio?))
+        }));
+        text += &aligned(&lines);
+    }
+    if outcomes().any(|outcome| outcome.cached_bytes.is_some()) {
+        text += "\nMean cached KiB:\n\n";
+        let cached = |outcome: &Outcome| Some(format!("{:.0}", outcome.cached_bytes? / 1024.0));
+        text += &aligned(&per_workload(summary, cached));
+    }
+    text
+}
+
+fn speed(summary: &Summary) -> Vec<Line> {
+    let mut lines = vec![header(summary)];
+    lines[0].push("baseline ms".into());
+    for row in summary.timed() {
+        let cells = row.results.iter().map(|outcome| {
+            let spread = format!("±{:.0}%", outcome.spread * 100.0);
+            Some(format!("{:.2}× {spread:>4}", outcome.ratios.speed_ratio))
+        });
+        let time = format!("{:.0}", row.baseline_seconds * 1000.0);
+        lines.push(line(row.name, cells.chain([Some(time)])));
+    }
+    lines.extend(geomeans(summary, |ratios| {
+        Some(format!("{:.2}×     ", ratios.speed_ratio))
+    }));
+    lines
+}
+
+fn line(name: &str, cells: impl Iterator<Item = Option<String>>) -> Line {
+    iter::once(name.into())
+        .chain(cells.map(|cell| cell.unwrap_or_else(|| "-".into())))
+        .collect()
+}
+
+fn header(summary: &Summary) -> Line {
+    line(
+        "workload",
+        summary
+            .contestants
+            .iter()
+            .map(|contestant| Some(contestant.label.clone())),
+    )
+}
+
+fn per_workload(summary: &Summary, cell: fn(&Outcome) -> Option<String>) -> Vec<Line> {
+    let rows = summary
+        .workloads
+        .iter()
+        .map(|row| line(row.name, row.results.iter().map(cell)));
+    iter::once(header(summary)).chain(rows).collect()
+}
+
+fn geomeans(summary: &Summary, cell: fn(&Ratios) -> Option<String>) -> impl Iterator<Item = Line> {
+    summary.geomeans.iter().map(move |mean| {
+        line(
+            &format!("{} ({})", mean.name, mean.workloads),
+            mean.results.iter().map(cell),
+        )
+    })
+}
+
+/// The first line is the header. Names go to the left and figures to the right.
+fn aligned(lines: &[Line]) -> String {
+    let width = |column: usize| {
+        let cells = lines.iter().filter_map(|line| line.get(column));
+        cells.map(|cell| cell.chars().count()).max().unwrap_or(0)
+    };
+    let widths: Vec<usize> = (0..lines[0].len()).map(width).collect();
+    let mut text = String::new();
+    for (number, line) in lines.iter().enumerate() {
+        text += &format!("| {:<1$} |", line[0], widths[0]);
+        for (column, width) in widths.iter().enumerate().skip(1) {
+            text += &format!(" {:>width$} |", line.get(column).map_or("", String::as_str));
+        }
+        if number == 0 {
+            text += &format!("\n|{}|", "-".repeat(widths[0] + 2));
+            text.extend(
+                widths[1..]
+                    .iter()
+                    .map(|width| format!("{}:|", "-".repeat(width + 1))),
+            );
+        }
+        text.push('\n');
+    }
+    text
+}

@@ -1,0 +1,8 @@
+//! The workloads on banditalloc.
+
+#[global_allocator]
+static GLOBAL: banditalloc::BanditAlloc = banditalloc::BanditAlloc;
+
+fn main() -> std::process::ExitCode {
+    banditalloc_benches::contestant::main(None)
+}

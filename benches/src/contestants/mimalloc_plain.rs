@@ -1,0 +1,10 @@
+//! The workloads on mimalloc's plain entry points.
+
+mod mi_malloc;
+
+#[global_allocator]
+static GLOBAL: mi_malloc::PlainMiMalloc = mi_malloc::PlainMiMalloc;
+
+fn main() -> std::process::ExitCode {
+    banditalloc_benches::contestant::main(None)
+}
