@@ -1,5 +1,6 @@
 //! The unit of memory in the synthetic workloads.
 
+use super::below;
 use fastrand::Rng;
 use std::hint::black_box;
 use std::mem::MaybeUninit;
@@ -15,9 +16,9 @@ pub struct Block(Box<[MaybeUninit<u8>]>);
 
 impl Block {
     /// A block of a uniformly drawn size.
-    #[inline]
+    #[inline(always)]
     pub fn random(rng: &mut Rng, sizes: &Sizes) -> Self {
-        let size = rng.usize(sizes.clone());
+        let size = sizes.start() + below(rng, sizes.end() - sizes.start() + 1);
         let tag = MaybeUninit::new(size as u8);
         let mut bytes = Box::new_uninit_slice(size);
         let mut offset = 0;

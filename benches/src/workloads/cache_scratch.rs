@@ -12,7 +12,7 @@ type Object = Box<[u8; 8]>;
 
 /// Each thread frees its gift, then allocates, scribbles on and frees objects of the same size.
 pub fn run(job: &Job) -> u64 {
-    let repetitions = job.times(30_000);
+    let repetitions = job.times(36_000);
     let gifts: [Object; THREADS] = black_box(Default::default());
     let workers = gifts.map(|gift| {
         thread::spawn(move || {

@@ -1,13 +1,13 @@
 //! One thread allocating and freeing over a live heap of steady size.
 
 use super::block::{Block, Sizes, consume};
-use super::{Job, seeded};
+use super::{Job, below, seeded};
 use fastrand::Rng;
 use std::hint::black_box;
 
 /// Allocates 64 bytes, fills them and frees them: the fast paths alone.
 pub fn pair(job: &Job) -> u64 {
-    let steps = job.times(40_000_000) as u64;
+    let steps = job.times(25_000_000) as u64;
     (0..steps).fold(0, |sum, step| {
         sum.wrapping_add(black_box(Box::new([step; 8]))[7])
     })
@@ -15,12 +15,12 @@ pub fn pair(job: &Job) -> u64 {
 
 /// Random blocks of 16 to 1,024 bytes.
 pub fn small(job: &Job) -> u64 {
-    mixed(&(16..=1024), 8192, job.times(12_000_000))
+    mixed(&(16..=1024), 8192, job.times(9_000_000))
 }
 
 /// Random blocks of 1 to 32 KiB.
 pub fn medium(job: &Job) -> u64 {
-    mixed(&(1 << 10..=32 << 10), 2048, job.times(4_000_000))
+    mixed(&(1 << 10..=32 << 10), 2048, job.times(3_000_000))
 }
 
 /// Random blocks of 64 KiB to 8 MiB.
@@ -34,7 +34,7 @@ fn mixed(sizes: &Sizes, slot_count: usize, steps: usize) -> u64 {
     let mut slots: Vec<Option<Block>> = (0..slot_count).map(|_| None).collect();
     let mut checksum = 0;
     for _ in 0..steps {
-        let slot = &mut slots[rng.usize(..slot_count)];
+        let slot = &mut slots[below(&mut rng, slot_count)];
         match slot.take() {
             Some(block) => checksum += block.read(),
             None => *slot = Some(Block::random(&mut rng, sizes)),
@@ -48,7 +48,7 @@ pub fn replace_one(rng: &mut Rng, sizes: &Sizes, live: usize, steps: usize) -> u
     let mut blocks = Block::many(rng, sizes, live);
     let mut checksum = 0;
     for _ in 0..steps {
-        checksum += blocks.swap_remove(rng.usize(..live)).read();
+        checksum += blocks.swap_remove(below(rng, live)).read();
         blocks.push(Block::random(rng, sizes));
     }
     checksum + consume(blocks)

@@ -2,7 +2,7 @@
 //! starts a successor that inherits them, and exits.
 
 use super::block::{Block, Sizes, consume};
-use super::{Job, seeded};
+use super::{Job, below, seeded};
 use fastrand::Rng;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::thread::{self, Scope};
@@ -20,7 +20,7 @@ struct Estate {
 
 /// Runs `threads` lines of succession at once.
 pub fn run(job: &Job, threads: usize) -> u64 {
-    let total = job.times(if threads == 1 { 12_000_000 } else { 20_000_000 });
+    let total = job.times(if threads == 1 { 6_000_000 } else { 12_000_000 });
     // As in the original, the main thread allocates and shuffles everyone's first blocks.
     let mut rng = seeded(0);
     let mut blocks = Block::many(&mut rng, &SIZES, threads * SLOTS);
@@ -44,7 +44,7 @@ fn start_heir<'s>(scope: &'s Scope<'s, '_>, mut estate: Estate, checksum: &'s At
     scope.spawn(move || {
         let replacements = estate.replacements_left.min(REPLACEMENTS_PER_THREAD);
         for _ in 0..replacements {
-            let slot = &mut estate.slots[estate.rng.usize(..SLOTS)];
+            let slot = &mut estate.slots[below(&mut estate.rng, SLOTS)];
             // Free first, and without reading the victim, as the original does.
             *slot = None;
             *slot = Some(Block::random(&mut estate.rng, &SIZES));

@@ -14,7 +14,7 @@ pub fn json(job: &Job) -> u64 {
         let copy = black_box(parsed.clone());
         serde_json::to_string(&copy).expect("a Value is JSON").len() as u64
     };
-    (0..job.passes(30_000_000)).map(round_trip).sum()
+    (0..job.passes(25_000_000)).map(round_trip).sum()
 }
 
 struct Identifiers(u64);
@@ -29,7 +29,7 @@ impl Visit<'_> for Identifiers {
 pub fn parse_rust(job: &Job) -> u64 {
     let parse = |file| syn::parse_file(file).expect("the input is Rust");
     let mut identifiers = Identifiers(0);
-    for _ in 0..job.passes(4_000_000) {
+    for _ in 0..job.passes(2_500_000) {
         let trees: Vec<_> = job.input.split(FILE_SEPARATOR).map(parse).collect();
         trees.iter().for_each(|tree| identifiers.visit_file(tree));
     }

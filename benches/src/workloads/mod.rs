@@ -151,6 +151,13 @@ fn seeded(stream: usize) -> fastrand::Rng {
     fastrand::Rng::with_seed(4141 + stream as u64)
 }
 
+/// A number below `bound`, which must fit in 32 bits. fastrand's unbiased ranges would cost
+/// the inner loops as much as an allocation does.
+#[inline]
+fn below(rng: &mut fastrand::Rng, bound: usize) -> usize {
+    ((u64::from(rng.u32(..)) * bound as u64) >> 32) as usize
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

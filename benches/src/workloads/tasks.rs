@@ -15,7 +15,7 @@ struct Request {
 
 /// Clients send requests down one channel; the server spawns a task to answer each.
 pub fn run(job: &Job) -> u64 {
-    let requests = job.times(4000);
+    let requests = job.times(5000);
     let runtime = Builder::new_multi_thread()
         .worker_threads(WORKER_THREADS)
         .build();

@@ -11,7 +11,7 @@ const QUEUED_BATCHES: usize = 16;
 
 /// One thread only allocates and another only frees, as in Lever and Boreham's xmalloc-test.
 pub fn producer_consumer(job: &Job) -> u64 {
-    hand_over(&mut seeded(0), &(16..=256), job.times(2000))
+    hand_over(&mut seeded(0), &(16..=256), job.times(1400))
 }
 
 /// Sends batches of blocks through a bounded queue to a new thread, which reads and frees them.
