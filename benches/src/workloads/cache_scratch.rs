@@ -12,13 +12,13 @@ type Object = Box<[u8; 8]>;
 
 /// Each thread frees its gift, then allocates, scribbles on and frees objects of the same size.
 pub fn run(job: &Job) -> u64 {
-    let repetitions = job.times(36_000);
+    let repetitions = job.times(48_000);
     let gifts: [Object; THREADS] = black_box(Default::default());
     let workers = gifts.map(|gift| {
         thread::spawn(move || {
             drop(gift);
             (0..OBJECTS_PER_THREAD)
-                .map(|_| scribble(Object::default(), repetitions))
+                .map(|_| scribble(black_box(Object::default()).as_mut(), repetitions))
                 .sum::<u64>()
         })
     });
@@ -28,7 +28,7 @@ pub fn run(job: &Job) -> u64 {
         .sum()
 }
 
-fn scribble(mut object: Object, repetitions: usize) -> u64 {
+fn scribble(object: &mut [u8; 8], repetitions: usize) -> u64 {
     let mut checksum = 0;
     for _ in 0..repetitions {
         for (value, byte) in (0..).zip(object.iter_mut()) {

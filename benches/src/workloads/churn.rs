@@ -20,7 +20,7 @@ pub fn small(job: &Job) -> u64 {
 
 /// Random blocks of 1 to 32 KiB.
 pub fn medium(job: &Job) -> u64 {
-    mixed(&(1 << 10..=32 << 10), 2048, job.times(3_000_000))
+    mixed(&(1 << 10..=32 << 10), 2048, job.times(4_000_000))
 }
 
 /// Random blocks of 64 KiB to 8 MiB.

@@ -20,7 +20,7 @@ struct Estate {
 
 /// Runs `threads` lines of succession at once.
 pub fn run(job: &Job, threads: usize) -> u64 {
-    let total = job.times(if threads == 1 { 6_000_000 } else { 12_000_000 });
+    let total = job.times(if threads == 1 { 7_000_000 } else { 12_000_000 });
     // As in the original, the main thread allocates and shuffles everyone's first blocks.
     let mut rng = seeded(0);
     let mut blocks = Block::many(&mut rng, &SIZES, threads * SLOTS);

@@ -86,5 +86,5 @@ pub fn string_maps(job: &Job) -> u64 {
         let counted = pairs.into_iter().map(|(pair, count)| pair.len() * count);
         indexed.chain(counted).sum::<usize>() as u64
     };
-    (0..job.passes(4_000_000)).map(index).sum()
+    (0..job.passes(3_000_000)).map(index).sum()
 }
