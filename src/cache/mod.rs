@@ -3,89 +3,132 @@
 use crate::size_class::{CLASS_COUNT, Class};
 use core::cell::Cell;
 use core::mem::MaybeUninit;
-use core::ptr::NonNull;
-use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use core::ptr::{self, NonNull};
+use core::slice;
+use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 
 type Block = NonNull<u8>;
 
-/// A bounded stack of free blocks. It is an array, so that no operation touches a block.
+/// A bounded stack of free blocks for each class. They are arrays, so that no operation touches a
+/// block, and their pointers are in three tables, so that the class is the only index needed.
 ///
-/// Invariant: `len <= limit`, `slots` has room for `limit` blocks, and the first `len` are set.
+/// Invariant: for each class, `bottom <= top <= limit` point into one array of slots, which is set
+/// from `bottom` up to `top`.
 #[repr(C)]
-pub(crate) struct FreeList {
-    slots: Cell<NonNull<Block>>,
-    /// Atomic only so that other threads may read it; the accesses are plain loads and stores.
-    len: AtomicU32,
-    limit: Cell<u32>,
+pub(crate) struct FreeLists {
+    /// Atomic only so that other threads may count the blocks: they are plain loads and stores.
+    top: [AtomicPtr<Block>; CLASS_COUNT],
+    bottom: [AtomicPtr<Block>; CLASS_COUNT],
+    limit: [AtomicPtr<Block>; CLASS_COUNT],
 }
 
-impl FreeList {
-    const fn new() -> Self {
+impl FreeLists {
+    /// Lists that are both empty and full, so that every operation takes the slow path.
+    pub(crate) const fn new() -> Self {
+        const fn nowhere() -> [AtomicPtr<Block>; CLASS_COUNT] {
+            [const { AtomicPtr::new(ptr::dangling_mut()) }; CLASS_COUNT]
+        }
         Self {
-            slots: Cell::new(NonNull::dangling()),
-            len: AtomicU32::new(0),
-            limit: Cell::new(0),
+            top: nowhere(),
+            bottom: nowhere(),
+            limit: nowhere(),
         }
     }
 
     #[inline(always)]
-    pub(crate) fn pop(&self) -> Option<Block> {
-        let top = self.len.load(Relaxed).checked_sub(1)?;
-        self.len.store(top, Relaxed);
-        // SAFETY: slots below the old length are set.
-        Some(unsafe { self.slots.get().add(top as usize).read() })
+    pub(crate) fn of(&self, class: Class) -> FreeList<'_> {
+        FreeList {
+            top: &self.top[class.index()],
+            bottom: &self.bottom[class.index()],
+            limit: &self.limit[class.index()],
+        }
+    }
+}
+
+/// The stack of one class. Only the thread that owns it may change it.
+#[derive(Clone, Copy)]
+pub(crate) struct FreeList<'a> {
+    top: &'a AtomicPtr<Block>,
+    bottom: &'a AtomicPtr<Block>,
+    limit: &'a AtomicPtr<Block>,
+}
+
+impl FreeList<'_> {
+    /// # Safety
+    /// The list is this thread's, or has a limit of zero.
+    #[inline(always)]
+    pub(crate) unsafe fn pop(self) -> Option<Block> {
+        let top = self.top.load(Relaxed);
+        if top == self.bottom.load(Relaxed) {
+            return None;
+        }
+        // SAFETY: the slot below the top is set.
+        unsafe {
+            self.top.store(top.sub(1), Relaxed);
+            Some(top.sub(1).read())
+        }
     }
 
     /// Returns false, and does nothing, if the list is full.
+    ///
+    /// # Safety
+    /// As for [`pop`](Self::pop). `block` is a block of this class, and the caller gives it up.
     #[inline(always)]
-    pub(crate) fn push(&self, block: Block) -> bool {
-        let len = self.len.load(Relaxed);
-        if len == self.limit.get() {
+    pub(crate) unsafe fn push(self, block: Block) -> bool {
+        let top = self.top.load(Relaxed);
+        if top == self.limit.load(Relaxed) {
             return false;
         }
-        // SAFETY: there is room for `limit` blocks.
-        unsafe { self.slots.get().add(len as usize).write(block) };
-        self.len.store(len + 1, Relaxed);
+        // SAFETY: there is a slot at the top.
+        unsafe {
+            top.write(block);
+            self.top.store(top.add(1), Relaxed);
+        }
         true
     }
 
-    pub(crate) fn len(&self) -> usize {
-        self.len.load(Relaxed) as usize
+    fn height(self, mark: &AtomicPtr<Block>) -> usize {
+        mark.load(Relaxed).addr().wrapping_sub(self.slots().addr()) / size_of::<Block>()
     }
 
-    pub(crate) fn limit(&self) -> usize {
-        self.limit.get() as usize
+    pub(crate) fn len(self) -> usize {
+        self.height(self.top)
     }
 
-    pub(crate) fn slots(&self) -> NonNull<Block> {
-        self.slots.get()
+    pub(crate) fn limit(self) -> usize {
+        self.height(self.limit)
+    }
+
+    pub(crate) fn slots(self) -> *mut Block {
+        self.bottom.load(Relaxed)
     }
 
     /// Lets `fill` write up to `count` blocks into an empty list, and say how many it wrote.
     ///
     /// # Safety
-    /// `fill` sets as many leading slots as it says, and does not use this list.
+    /// The list is this thread's. `fill` sets as many leading slots as it says, to free blocks of
+    /// this class, and does not use the list.
     pub(crate) unsafe fn fill(
-        &self,
+        self,
         count: usize,
         fill: impl FnOnce(&mut [MaybeUninit<Block>]) -> usize,
     ) {
-        let slots = self.slots.get().cast();
-        // SAFETY: there is room for `limit` blocks, and nothing else uses the slots meanwhile.
-        let slots =
-            unsafe { NonNull::slice_from_raw_parts(slots, count.min(self.limit())).as_mut() };
-        self.len.store(fill(slots) as u32, Relaxed);
+        // SAFETY: there are slots up to the limit, and nothing else uses them meanwhile.
+        unsafe {
+            let slots = slice::from_raw_parts_mut(self.slots().cast(), count.min(self.limit()));
+            self.top.store(self.slots().add(fill(slots)), Relaxed);
+        }
     }
 
     /// Hands the oldest `count` blocks to `take`, and keeps the newer ones, which are warmer.
     ///
     /// # Safety
-    /// `take` does not use this list.
-    pub(crate) unsafe fn drain(&self, count: usize, take: impl FnOnce(&mut [Block])) {
+    /// The list is this thread's, and `take` does not use it.
+    pub(crate) unsafe fn drain(self, count: usize, take: impl FnOnce(&mut [Block])) {
         let (len, count) = (self.len(), count.min(self.len()));
         // SAFETY: the first `len` slots are set, and nothing else uses them meanwhile.
-        let blocks = unsafe { NonNull::slice_from_raw_parts(self.slots.get(), len).as_mut() };
-        self.len.store((len - count) as u32, Relaxed);
+        let blocks = unsafe { slice::from_raw_parts_mut(self.slots(), len) };
+        (self.top).store(self.slots().wrapping_add(len - count), Relaxed);
         take(&mut blocks[..count]);
         blocks.copy_within(count.., 0);
     }
@@ -93,58 +136,50 @@ impl FreeList {
     /// Sets the limit, and moves the list to `slots` if it is elsewhere.
     ///
     /// # Safety
-    /// The list holds at most `limit` blocks. `slots` has room for that many, and belongs to the
-    /// list until the next call.
-    pub(crate) unsafe fn reshape(&self, slots: NonNull<Block>, limit: usize) {
-        let old = self.slots.replace(slots);
-        if old != slots {
-            // SAFETY: the old slots are set up to the length, and the new ones have room.
-            unsafe { slots.copy_from(old, self.len()) };
+    /// The list is this thread's, and holds at most `limit` blocks. `slots` has room for that many,
+    /// and belongs to the list until the next call.
+    pub(crate) unsafe fn reshape(self, slots: *mut Block, limit: usize) {
+        let len = self.len();
+        // SAFETY: the old slots are set up to the length, and the new ones have room.
+        unsafe {
+            if slots != self.slots() {
+                slots.copy_from(self.slots(), len);
+            }
+            self.bottom.store(slots, Relaxed);
+            self.top.store(slots.add(len), Relaxed);
+            self.limit.store(slots.add(limit), Relaxed);
         }
-        self.limit.set(limit as u32);
-    }
-}
-
-/// A list for each class.
-pub(crate) struct FreeLists([FreeList; CLASS_COUNT]);
-
-impl FreeLists {
-    /// Lists that are both empty and full, so that every operation takes the slow path.
-    pub(crate) const fn new() -> Self {
-        Self([const { FreeList::new() }; CLASS_COUNT])
-    }
-
-    #[inline(always)]
-    pub(crate) fn of(&self, class: Class) -> &FreeList {
-        &self.0[class.index()]
     }
 }
 
 /// What a thread without a cache uses, so that the fast paths need not ask whether it has one.
-struct NoLists(FreeLists);
-
-// SAFETY: with a limit of zero, `pop` and `push` write nothing, and nothing else reaches them.
-unsafe impl Sync for NoLists {}
-
-static NO_LISTS: NoLists = NoLists(FreeLists::new());
+static NO_LISTS: FreeLists = FreeLists::new();
 
 thread_local! {
-    static LISTS: Cell<&'static FreeLists> = const { Cell::new(&NO_LISTS.0) };
+    static LISTS: Cell<&'static FreeLists> = const { Cell::new(&NO_LISTS) };
 }
 
 /// Takes a block from this thread's list.
 #[inline(always)]
 pub(crate) fn pop(class: Class) -> Option<Block> {
-    LISTS.get().of(class).pop()
+    // SAFETY: installed lists are this thread's, and `NO_LISTS` has limits of zero.
+    unsafe { LISTS.get().of(class).pop() }
 }
 
 /// Puts a block on this thread's list; false if it is full.
+///
+/// # Safety
+/// `block` is a block of `class`, and the caller gives it up.
 #[inline(always)]
-pub(crate) fn push(class: Class, block: Block) -> bool {
-    LISTS.get().of(class).push(block)
+pub(crate) unsafe fn push(class: Class, block: Block) -> bool {
+    // SAFETY: as in `pop`, and the caller's promise.
+    unsafe { LISTS.get().of(class).push(block) }
 }
 
 /// Makes this thread use `lists`, or none.
-pub(crate) fn install(lists: Option<&'static FreeLists>) {
-    LISTS.set(lists.unwrap_or(&NO_LISTS.0));
+///
+/// # Safety
+/// The lists are this thread's, and stay alive until the next call.
+pub(crate) unsafe fn install(lists: Option<&'static FreeLists>) {
+    LISTS.set(lists.unwrap_or(&NO_LISTS));
 }

@@ -72,6 +72,7 @@ pub(super) struct Depot {
     pub(super) hollow: usize,
     /// Whether other shards were told that they may adopt spans from here.
     pub(super) offered: bool,
+    pub(super) had_span: bool,
 }
 
 impl Depot {
@@ -88,6 +89,7 @@ impl Depot {
             free: 0,
             hollow: 0,
             offered: false,
+            had_span: false,
         }
     }
 

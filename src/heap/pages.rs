@@ -17,7 +17,7 @@ use core::ops::Range;
 const FIT_TRIES: usize = 4;
 
 /// A heap with fewer resident pages than this stays on small pages.
-const BIG_HEAP: usize = (4 << 20) / PAGE;
+const BIG_HEAP: usize = (1 << 20) / PAGE;
 
 /// What the page lock guards. Counts are in pages.
 pub(super) struct PageState {
@@ -29,6 +29,8 @@ pub(super) struct PageState {
     pub(super) in_use: usize,
     /// Pages of spans that the last purge left discarded.
     pub(super) hollow: usize,
+    /// Pages of the first span of each depot. Most of these hold only a few blocks.
+    pub(super) first_spans: usize,
 }
 
 impl PageState {
@@ -40,6 +42,7 @@ impl PageState {
             metadata: Metadata::new(),
             in_use: 0,
             hollow: 0,
+            first_spans: 0,
         }
     }
 
@@ -259,11 +262,12 @@ impl<M: Memory> Pages<'_, M> {
     /// that a purge has just made. The thresholds differ each way, so that the choice is steady.
     pub(super) fn review_huge_pages(&mut self) {
         let state = &mut *self.state;
-        let resident = state.in_use.saturating_sub(state.hollow) + state.warm.dirty;
+        let untouched = state.hollow + state.first_spans;
+        let resident = (state.in_use + state.warm.dirty).saturating_sub(untouched);
         let gaps = state.hollow + state.warm.gaps + state.cold.gaps;
         let leeway = if state.regions.huge { 2 } else { 1 };
         let dense = gaps <= leeway * (resident / 8 + 2 * HUGE_PAGE / PAGE);
-        let huge = dense && resident * leeway >= BIG_HEAP;
+        let huge = dense && resident * leeway >= BIG_HEAP.max(state.first_spans / 4);
         if huge != state.regions.huge {
             state.regions.set_huge(self.os, huge);
         }

@@ -139,5 +139,9 @@ impl Regions {
         for region in self.table.iter().flatten() {
             os.advise_huge(region.start, region.len, huge);
         }
+        // The oldest blocks are often the hottest, and would otherwise stay on small pages.
+        if let Some(first) = self.table[0].filter(|_| huge) {
+            os.collapse(first.start, first.len.min(MIN_STEP));
+        }
     }
 }

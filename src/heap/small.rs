@@ -65,6 +65,9 @@ impl<M: Memory> Heap<M> {
     fn create_span(&self, depot: &mut Depot, shard: usize, class: Class) -> Option<()> {
         let pages = Shape::of(class).pages;
         let mut page_heap = self.pages();
+        if !core::mem::replace(&mut depot.had_span, true) {
+            page_heap.state.first_spans += pages;
+        }
         let span = page_heap.allocate(pages, class.align(), Role::Span)?;
         // The checker reads the class of any span under the page lock.
         span.blocks.set_class(class);

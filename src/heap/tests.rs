@@ -267,7 +267,10 @@ fn a_warm_loop_makes_no_system_calls() {
 #[test]
 fn huge_pages_are_for_big_dense_heaps() {
     let mut model = Model::new(PAGE);
-    let mut blocks = vec![model.large(layout(MIB, 8), false).unwrap()];
+    for class in Class::all() {
+        model.small(0, class, 1);
+    }
+    let mut blocks = vec![model.large(layout(MIB / 2, 8), false).unwrap()];
     assert!(!model.heap.os.settings().huge);
     blocks.extend((0..63).flat_map(|_| model.large(layout(MIB, 8), false)));
     assert!(model.heap.os.settings().huge);

@@ -121,4 +121,8 @@ unsafe impl Memory for FakeKernel {
     fn advise_huge(&self, start: NonNull<u8>, len: usize, huge: bool) {
         self.call(start.addr().get(), len).huge = huge;
     }
+
+    fn collapse(&self, start: NonNull<u8>, len: usize) {
+        assert!(self.call(start.addr().get(), len).huge);
+    }
 }

@@ -44,6 +44,9 @@ pub(crate) unsafe trait Memory {
 
     /// Asks for huge pages in a mapped range, or for none.
     fn advise_huge(&self, start: NonNull<u8>, len: usize, huge: bool);
+
+    /// Moves what is resident of a mapped range to huge pages now, if the system allows.
+    fn collapse(&self, start: NonNull<u8>, len: usize);
 }
 
 /// The real operating system.

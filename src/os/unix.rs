@@ -1,7 +1,7 @@
 //! The Linux layer.
 
 use super::{Kernel, Memory};
-use core::ffi::{c_int, c_void};
+use core::ffi::{CStr, c_int, c_void};
 use core::ptr::{self, NonNull};
 use core::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
 use core::time::Duration;
@@ -72,6 +72,30 @@ unsafe impl Memory for Kernel {
         // SAFETY: this advice changes no contents. If it is refused, only speed or size suffers.
         unsafe { libc::madvise(start.as_ptr().cast(), len, advice) };
     }
+
+    fn collapse(&self, start: NonNull<u8>, len: usize) {
+        const MADV_COLLAPSE: c_int = 25;
+        // Unlike the other advice, this would override an administrator's choice.
+        let mut setting = [0; 64];
+        let setting = read_file(c"/sys/kernel/mm/transparent_hugepage/enabled", &mut setting);
+        if setting.is_some_and(|setting| !setting.trim_ascii().ends_with(b"[never]")) {
+            // SAFETY: this advice changes no contents. Kernels before 6.1 refuse it.
+            unsafe { libc::madvise(start.as_ptr().cast(), len, MADV_COLLAPSE) };
+        }
+    }
+}
+
+/// The start of a small file.
+fn read_file<'a>(path: &CStr, buffer: &'a mut [u8]) -> Option<&'a [u8]> {
+    // SAFETY: the path is terminated, the buffer is writable, and the descriptor is ours.
+    let len = unsafe {
+        let file = libc::open(path.as_ptr(), libc::O_RDONLY | libc::O_CLOEXEC);
+        (file >= 0).then_some(())?;
+        let len = libc::read(file, buffer.as_mut_ptr().cast(), buffer.len());
+        libc::close(file);
+        len
+    };
+    buffer.get(..usize::try_from(len).ok()?)
 }
 
 fn futex(word: &AtomicU32, operation: c_int, value: u32, timeout: Option<&libc::timespec>) {

@@ -23,7 +23,7 @@ const STARTER_BYTES: usize = 16 * 1024;
 /// After this many drains with no refill, a class counts as only draining.
 const DRAIN_STREAK: i16 = 4;
 /// What a list that only drains scattered blocks shrinks to: each of them pins a page.
-const SCATTERED_LIMIT: usize = 32;
+const SCATTERED_LIMIT: usize = 64;
 
 /// What the slow paths remember about one list.
 #[derive(Default)]
@@ -84,8 +84,10 @@ impl ThreadCache {
         self.approach(class, policy.threshold.into());
         let batch = (list.limit() / 2).min(policy.refill.into()).max(1);
         // SAFETY: the heap fills as many slots as it says, and knows nothing of lists.
-        unsafe { list.fill(batch, |slots| HEAP.take(self.shard, class, slots).0) };
-        list.pop()
+        unsafe {
+            list.fill(batch, |slots| HEAP.take(self.shard, class, slots).0);
+            list.pop()
+        }
     }
 
     /// Makes room in a full list, and puts `block` on it.
@@ -103,9 +105,11 @@ impl ThreadCache {
         if !is_first_use {
             self.make_room(class, -ledger.streak.get().max(-DRAIN_STREAK));
         }
-        if !list.push(block) {
-            // SAFETY: the caller's promise.
-            unsafe { HEAP.give(class, &mut [block], Route::Spans) };
+        // SAFETY: the caller's promise.
+        unsafe {
+            if !list.push(block) {
+                HEAP.give(class, &mut [block], Route::Spans);
+            }
         }
     }
 
@@ -132,7 +136,7 @@ impl ThreadCache {
     pub(super) unsafe fn blocks(&self, class: Class) -> &[Block] {
         let list = self.lists.of(class);
         // SAFETY: a list's first `len` slots are set.
-        unsafe { core::slice::from_raw_parts(list.slots().as_ptr(), list.len()) }
+        unsafe { core::slice::from_raw_parts(list.slots(), list.len()) }
     }
 
     fn drain(&self, class: Class, count: usize, route: Route) {
@@ -186,7 +190,7 @@ impl ThreadCache {
             None => self.starter_slots(class),
             Some(_) if storage == ledger.storage.get() => old_slots,
             Some(storage) => match take_one(self.shard, storage) {
-                Some(block) => block.cast(),
+                Some(block) => block.as_ptr().cast(),
                 None => return,
             },
         };
@@ -200,14 +204,19 @@ impl ThreadCache {
             .filter(|_| slots != old_slots)
         {
             // SAFETY: the list has left these slots, which were taken as a block of that class.
-            unsafe { HEAP.give(old, &mut [old_slots.cast()], Route::Transfer) };
+            unsafe {
+                HEAP.give(
+                    old,
+                    &mut [NonNull::new_unchecked(old_slots).cast()],
+                    Route::Transfer,
+                )
+            };
         }
     }
 
-    fn starter_slots(&self, class: Class) -> NonNull<Block> {
-        let all = NonNull::from(&self.starter).cast::<Block>();
-        // SAFETY: within the array.
-        unsafe { all.add(class.index() * STARTER_SLOTS) }
+    fn starter_slots(&self, class: Class) -> *mut Block {
+        let all = self.starter.get().cast::<Block>();
+        all.wrapping_add(class.index() * STARTER_SLOTS)
     }
 
     /// Hands every block back by `route`, and all slots but the starter ones.

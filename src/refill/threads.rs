@@ -90,7 +90,8 @@ fn start() -> Option<&'static ThreadCache> {
     // SAFETY: the block is ours, and has the layout of a cache.
     unsafe { block.cast().write(ThreadCache::new(shard)) };
     STAGE.set(Stage::Cached(block.cast()));
-    existing().inspect(|cache| cache::install(Some(&cache.lists)))
+    // SAFETY: `retire` uninstalls the lists before it frees them.
+    existing().inspect(|cache| unsafe { cache::install(Some(&cache.lists)) })
 }
 
 /// Destructors that run after this one go straight to the heap.
@@ -98,9 +99,11 @@ extern "C" fn retire(_: *mut c_void) {
     let Stage::Cached(block) = STAGE.replace(Stage::Uncached) else {
         return;
     };
-    cache::install(None);
     // SAFETY: the cache is live until it is given back below.
-    let cache = unsafe { block.as_ref() };
+    let cache = unsafe {
+        cache::install(None);
+        block.as_ref()
+    };
     cache.flush(Route::Transfer);
     LOADS.lock()[cache.shard] -= 1;
     // SAFETY: it was taken as a block of this class, and nothing refers to it now.
