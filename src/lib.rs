@@ -8,7 +8,10 @@
 // Loom builds leave out the real primitives and the tests that loom cannot run.
 #![cfg_attr(all(test, loom), allow(dead_code, unused_imports))]
 
+mod background;
 mod cache;
+mod config;
+mod control;
 mod fit;
 mod global;
 mod heap;
@@ -17,8 +20,14 @@ mod lock;
 mod os;
 mod refill;
 mod size_class;
+mod stats;
 mod sync;
 
+pub use config::Config;
+pub use control::{
+    config, configure, purge, reset_policy, start_background, stop_background, verify,
+};
 pub use global::BanditAlloc;
 pub use heap::Corruption;
-pub use refill::{purge, verify};
+pub use learn::policy::ARM_COUNT;
+pub use stats::{ClassStats, Stats, stats};

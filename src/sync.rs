@@ -1,14 +1,37 @@
 //! The primitives of all concurrent code. Unit tests built with `--cfg loom` get loom's instead,
 //! so that loom checks the code that ships.
 
-/// Atomics that can be built in a `static`, and a way to sleep on one.
+/// `core::cell::UnsafeCell` with loom's interface.
 #[cfg(not(all(test, loom)))]
-pub(crate) mod statics {
-    pub(crate) use crate::os::{wait, wake_one};
-    pub(crate) use core::sync::atomic::AtomicU32;
+#[derive(Debug)]
+pub(crate) struct UnsafeCell<T>(core::cell::UnsafeCell<T>);
+
+#[cfg(not(all(test, loom)))]
+impl<T> UnsafeCell<T> {
+    pub(crate) const fn new(value: T) -> Self {
+        Self(core::cell::UnsafeCell::new(value))
+    }
+
+    #[inline(always)]
+    pub(crate) fn with<R>(&self, read: impl FnOnce(*const T) -> R) -> R {
+        read(self.0.get())
+    }
+
+    #[inline(always)]
+    pub(crate) fn with_mut<R>(&self, write: impl FnOnce(*mut T) -> R) -> R {
+        write(self.0.get())
+    }
 }
 
-/// Loom's atomics have no `const` constructor, so these make theirs on first use. A model must use
+/// Primitives that can be built in a `static`, and a way to sleep on one.
+#[cfg(not(all(test, loom)))]
+pub(crate) mod statics {
+    pub(crate) use super::UnsafeCell;
+    pub(crate) use crate::os::{wait, wake_one};
+    pub(crate) use core::sync::atomic::{AtomicU32, AtomicU64};
+}
+
+/// Loom's primitives have no `const` constructor, so these make theirs on first use. A model must use
 /// each one before it starts a second thread.
 #[cfg(all(test, loom))]
 pub(crate) mod statics {
@@ -22,6 +45,8 @@ pub(crate) mod statics {
     }
 
     pub(crate) type AtomicU32 = Lazy<u32, loom::sync::atomic::AtomicU32>;
+    pub(crate) type AtomicU64 = Lazy<u64, loom::sync::atomic::AtomicU64>;
+    pub(crate) type UnsafeCell<T> = Lazy<T, loom::cell::UnsafeCell<T>>;
 
     impl<Value: Copy, Atomic: From<Value>> Lazy<Value, Atomic> {
         pub(crate) const fn new(initial: Value) -> Self {

@@ -1,13 +1,18 @@
 //! Thread-local free lists: pop and push, and nothing else.
 
-use crate::size_class::{CLASS_COUNT, Class};
+use crate::size_class::{CLASS_COUNT, Class, MAX_SMALL};
 use core::cell::Cell;
 use core::mem::MaybeUninit;
 use core::ptr::{self, NonNull};
 use core::slice;
+#[cfg(feature = "hit-counters")]
+use core::sync::atomic::AtomicU64;
 use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 
 type Block = NonNull<u8>;
+
+/// The longest list: its slots are one small block.
+pub(crate) const MAX_LIMIT: usize = MAX_SMALL / size_of::<Block>();
 
 /// A bounded stack of free blocks for each class. They are arrays, so that no operation touches a
 /// block, and their pointers are in three tables, so that the class is the only index needed.
@@ -20,6 +25,8 @@ pub(crate) struct FreeLists {
     top: [AtomicPtr<Block>; CLASS_COUNT],
     bottom: [AtomicPtr<Block>; CLASS_COUNT],
     limit: [AtomicPtr<Block>; CLASS_COUNT],
+    #[cfg(feature = "hit-counters")]
+    hits: [AtomicU64; CLASS_COUNT],
 }
 
 impl FreeLists {
@@ -32,7 +39,15 @@ impl FreeLists {
             top: nowhere(),
             bottom: nowhere(),
             limit: nowhere(),
+            #[cfg(feature = "hit-counters")]
+            hits: [const { AtomicU64::new(0) }; CLASS_COUNT],
         }
+    }
+
+    /// How many allocations found a block on the list.
+    #[cfg(feature = "hit-counters")]
+    pub(crate) fn hits(&self, class: Class) -> u64 {
+        self.hits[class.index()].load(Relaxed)
     }
 
     #[inline(always)]
@@ -99,6 +114,13 @@ impl FreeList<'_> {
         self.height(self.limit)
     }
 
+    /// The length and the limit as another thread sees them: zero if it catches the list moving.
+    pub(crate) fn observe(self) -> (usize, usize) {
+        let (len, limit) = (self.len(), self.limit());
+        let is_sane = len <= limit && limit <= MAX_LIMIT;
+        if is_sane { (len, limit) } else { (0, 0) }
+    }
+
     pub(crate) fn slots(self) -> *mut Block {
         self.bottom.load(Relaxed)
     }
@@ -162,8 +184,12 @@ thread_local! {
 /// Takes a block from this thread's list.
 #[inline(always)]
 pub(crate) fn pop(class: Class) -> Option<Block> {
+    let lists = LISTS.get();
     // SAFETY: installed lists are this thread's, and `NO_LISTS` has limits of zero.
-    unsafe { LISTS.get().of(class).pop() }
+    let block = unsafe { lists.of(class).pop() }?;
+    #[cfg(feature = "hit-counters")]
+    lists.hits[class.index()].store(lists.hits(class) + 1, Relaxed);
+    Some(block)
 }
 
 /// Puts a block on this thread's list; false if it is full.

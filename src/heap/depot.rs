@@ -2,7 +2,7 @@
 
 use super::Block;
 use super::extent::{Extent, List};
-use super::span::Shape;
+use super::span::{Age, Shape};
 use core::mem::MaybeUninit;
 use core::ptr::NonNull;
 
@@ -60,7 +60,7 @@ impl Transfer {
     }
 }
 
-/// Invariants: a span with both free and used blocks is in `swept` if its flag says so, and else in
+/// Invariants: a span with both free and used blocks is in `swept` if its age says so, and else in
 /// `active`. A full span is in neither, and an empty one goes back to the page heap.
 pub(super) struct Depot {
     pub(super) transfer: Transfer,
@@ -99,7 +99,7 @@ impl Depot {
     }
 
     pub(super) fn list_of(&mut self, span: &Extent) -> &mut List {
-        if span.blocks.swept.get() {
+        if span.blocks.age.get() == Age::Swept {
             &mut self.swept
         } else {
             &mut self.active
@@ -138,7 +138,9 @@ impl Depot {
             missing = rest;
             if span.blocks.free() == 0 {
                 self.list_of(span).remove(span);
-                span.blocks.swept.set(false);
+                span.blocks.age.set(Age::Recent);
+            } else if span.blocks.age.get() == Age::Idle {
+                span.blocks.age.set(Age::Recent);
             }
         }
         self.free -= count;
@@ -151,8 +153,7 @@ impl Depot {
         // Joining at the back gives a span time to empty before it is drawn on again.
         if span.blocks.free() == 0 {
             self.active.push_back(span);
-        } else if span.blocks.swept.get() {
-            span.blocks.swept.set(false);
+        } else if span.blocks.age.replace(Age::Recent) == Age::Swept {
             self.swept.remove(span);
             self.active.push_back(span);
         }

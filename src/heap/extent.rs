@@ -82,22 +82,33 @@ impl Extent {
 }
 
 /// A circular list. Invariant: an extent is in at most one list.
-pub(super) struct List(Option<&'static Extent>);
+pub(super) struct List {
+    first: Option<&'static Extent>,
+    len: usize,
+}
 
 // SAFETY: a list and the links of its extents belong to one lock, whichever thread holds it.
 unsafe impl Send for List {}
 
 impl List {
     pub(super) const fn new() -> Self {
-        Self(None)
+        Self {
+            first: None,
+            len: 0,
+        }
     }
 
     pub(super) fn first(&self) -> Option<&'static Extent> {
-        self.0
+        self.first
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.len
     }
 
     pub(super) fn push_back(&mut self, extent: &'static Extent) {
-        let first = *self.0.get_or_insert_with(|| {
+        self.len += 1;
+        let first = *self.first.get_or_insert_with(|| {
             extent.previous.set(Some(extent));
             extent
         });
@@ -111,7 +122,7 @@ impl List {
 
     pub(super) fn push_front(&mut self, extent: &'static Extent) {
         self.push_back(extent);
-        self.0 = Some(extent);
+        self.first = Some(extent);
     }
 
     /// Takes out an extent that is in this list.
@@ -119,21 +130,19 @@ impl List {
         let (Some(previous), Some(next)) = (extent.previous.get(), extent.next.get()) else {
             return;
         };
+        self.len -= 1;
         previous.next.set(Some(next));
         next.previous.set(Some(previous));
-        if self.0.is_some_and(|first| ptr::eq(first, extent)) {
-            self.0 = Some(next).filter(|&next| !ptr::eq(next, extent));
+        if self.first.is_some_and(|first| ptr::eq(first, extent)) {
+            self.first = Some(next).filter(|&next| !ptr::eq(next, extent));
         }
     }
 
     pub(super) fn pop_front(&mut self) -> Option<&'static Extent> {
-        self.0.inspect(|first| self.remove(first))
+        self.first.inspect(|first| self.remove(first))
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = &'static Extent> {
-        core::iter::successors(self.0, |extent| {
-            let is_first = |next: &&Extent| self.0.is_some_and(|first| ptr::eq(first, *next));
-            extent.next.get().filter(|next| !is_first(next))
-        })
+        core::iter::successors(self.first, |extent| extent.next.get()).take(self.len)
     }
 }

@@ -39,11 +39,15 @@ impl<M: Memory> Heap<M> {
         Some(block)
     }
 
+    /// Returns how many bytes that freed.
+    ///
     /// # Safety
     /// `block` is a live large block of this heap, and the caller gives it up.
-    pub(crate) unsafe fn free_large(&self, block: Block) {
+    pub(crate) unsafe fn free_large(&self, block: Block) -> usize {
         let extent = self.extent_of(block);
+        let len = extent.pages.get() * PAGE;
         self.pages().release(extent);
+        len
     }
 
     /// Resizes a large block, in place if it can. On failure the block is untouched.

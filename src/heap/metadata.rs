@@ -11,7 +11,6 @@ pub(super) struct Metadata {
     rest: Option<NonNull<u8>>,
     rest_len: usize,
     spares: List,
-    spare_count: usize,
     pub(super) mapped: usize,
 }
 
@@ -24,7 +23,6 @@ impl Metadata {
             rest: None,
             rest_len: 0,
             spares: List::new(),
-            spare_count: 0,
             mapped: 0,
         }
     }
@@ -47,7 +45,7 @@ impl Metadata {
 
     /// Has `count` descriptors ready, so that an operation cannot fail half-way.
     pub(super) fn reserve_descriptors(&mut self, os: &impl Memory, count: usize) -> Option<()> {
-        while self.spare_count < count {
+        while self.spares.len() < count {
             let extent = self.take(os, size_of::<Extent>())?.cast::<Extent>();
             // SAFETY: the memory is aligned, large enough, and ours for good.
             self.recycle(unsafe {
@@ -63,13 +61,11 @@ impl Metadata {
         let Some(extent) = self.spares.pop_front() else {
             fatal("no descriptor was reserved");
         };
-        self.spare_count -= 1;
         extent
     }
 
     pub(super) fn recycle(&mut self, extent: &'static Extent) {
         extent.role.set(Role::Spare);
         self.spares.push_front(extent);
-        self.spare_count += 1;
     }
 }

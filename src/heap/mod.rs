@@ -15,8 +15,10 @@ mod small;
 mod span;
 #[cfg(all(test, not(loom)))]
 mod tests;
+mod usage;
 mod verify;
 
+pub(crate) use purge::Reach;
 pub(crate) use small::Route;
 pub use verify::Corruption;
 
@@ -84,6 +86,12 @@ impl<M: Memory> Heap<M> {
     #[inline]
     fn extent_of(&self, block: Block) -> &'static Extent {
         self.map.extent(block.addr().get() / PAGE)
+    }
+
+    pub(crate) fn allow_huge_pages(&self, allowed: bool) {
+        let mut pages = self.pages();
+        pages.state.huge_forbidden = !allowed;
+        pages.review_huge_pages();
     }
 
     /// Every lock, in the order in which to take them.

@@ -27,6 +27,10 @@ pub(super) struct PageState {
     pub(super) metadata: Metadata,
     /// Pages of spans and large blocks.
     pub(super) in_use: usize,
+    pub(super) in_spans: usize,
+    /// The fewest warm dirty pages since the last purge: so many were never needed.
+    pub(super) unneeded: usize,
+    pub(super) huge_forbidden: bool,
     /// Pages of spans that the last purge left discarded.
     pub(super) hollow: usize,
     /// Pages of the first span of each depot. Most of these hold only a few blocks.
@@ -41,9 +45,17 @@ impl PageState {
             regions: Regions::new(),
             metadata: Metadata::new(),
             in_use: 0,
+            in_spans: 0,
+            unneeded: 0,
+            huge_forbidden: false,
             hollow: 0,
             first_spans: 0,
         }
+    }
+
+    /// An estimate of the pages that the program has touched and the heap still holds.
+    pub(super) fn touched(&self) -> usize {
+        (self.in_use + self.warm.dirty).saturating_sub(self.hollow + self.first_spans)
     }
 
     fn bins(&mut self, role: Role) -> &mut FreeExtents {
@@ -99,9 +111,14 @@ impl<M: Memory> Pages<'_, M> {
             self.list(rest, warm);
         }
         self.state.in_use += pages;
+        self.note_need();
         if extent.dirty.get() < pages {
             self.review_huge_pages();
         }
+    }
+
+    pub(super) fn note_need(&mut self) {
+        self.state.unneeded = self.state.unneeded.min(self.state.warm.dirty);
     }
 
     /// Maps more memory, and returns a free extent that fits.
@@ -262,12 +279,13 @@ impl<M: Memory> Pages<'_, M> {
     /// that a purge has just made. The thresholds differ each way, so that the choice is steady.
     pub(super) fn review_huge_pages(&mut self) {
         let state = &mut *self.state;
-        let untouched = state.hollow + state.first_spans;
-        let resident = (state.in_use + state.warm.dirty).saturating_sub(untouched);
+        let resident = state.touched();
         let gaps = state.hollow + state.warm.gaps + state.cold.gaps;
         let leeway = if state.regions.huge { 2 } else { 1 };
         let dense = gaps <= leeway * (resident / 8 + 2 * HUGE_PAGE / PAGE);
-        let huge = dense && resident * leeway >= BIG_HEAP.max(state.first_spans / 4);
+        let huge = !state.huge_forbidden
+            && dense
+            && resident * leeway >= BIG_HEAP.max(state.first_spans / 4);
         if huge != state.regions.huge {
             state.regions.set_huge(self.os, huge);
         }

@@ -1,9 +1,9 @@
 //! Giving free memory back to the operating system.
 
 use super::depot::Depot;
-use super::extent::{Extent, List};
+use super::extent::{Extent, List, Role};
 use super::pages::Pages;
-use super::span::Shape;
+use super::span::{Age, Shape};
 use super::{HUGE_PAGE, Heap, PAGE, SHARDS};
 use crate::os::Memory;
 use crate::size_class::Class;
@@ -12,25 +12,42 @@ use core::ops::Range;
 /// The most pages in one system call, which stalls other threads' `mmap` while it runs.
 pub(super) const DISCARD_STEP: usize = (8 << 20) / PAGE;
 
+/// How many spans a sweep looks at before it lets other threads into the depot.
+const SWEEP_STEP: usize = 8;
+
+/// Which free memory a purge returns.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Reach {
+    /// What has not been needed since the previous purge.
+    Idle,
+    All,
+}
+
 impl<M: Memory> Heap<M> {
-    /// Returns all free memory that is not in a thread's cache.
-    pub(crate) fn purge(&self) {
+    /// Returns free memory that is not in a thread's cache.
+    pub(crate) fn purge(&self, reach: Reach) {
         let _purging = self.purging.lock();
         let mut hollow = 0;
         for class in Class::all() {
             self.flush_transfers(class);
-            hollow += (0..SHARDS)
-                .map(|shard| self.sweep(shard, class))
-                .sum::<usize>();
+            for shard in 0..SHARDS {
+                hollow += self.sweep(shard, class, reach);
+            }
         }
         let mut pages = self.pages();
         pages.state.hollow = hollow;
-        pages.rewarm();
-        let dirty = pages.state.warm.dirty;
+        if reach == Reach::All {
+            pages.rewarm();
+            pages.state.unneeded = pages.state.warm.dirty;
+        }
+        let budget = pages.state.unneeded;
         drop(pages);
-        self.discard_free_extents(dirty);
+        self.discard_free_extents(budget);
         let mut pages = self.pages();
-        pages.unmap_free_ends();
+        if reach == Reach::All || budget > 0 {
+            pages.unmap_free_ends(reach);
+        }
+        pages.state.unneeded = pages.state.warm.dirty;
         pages.review_huge_pages();
     }
 
@@ -39,22 +56,26 @@ impl<M: Memory> Heap<M> {
         // This also waits for the extent that a purge has detached.
         let _purging = self.purging.lock();
         Class::all().for_each(|class| self.flush_transfers(class));
-        self.pages().unmap_free_ends();
+        self.pages().unmap_free_ends(Reach::All);
     }
 
     /// Discards the free pages inside a depot's spans, and counts all its discarded pages.
-    fn sweep(&self, shard: usize, class: Class) -> usize {
-        let lock = self.depot(shard, class);
-        // Bounded, because other threads may keep adding spans between the steps.
-        let spans = lock.lock().spans;
-        for _ in 0..spans {
-            let mut depot = lock.lock();
+    fn sweep(&self, shard: usize, class: Class, reach: Reach) -> usize {
+        let mut depot = self.depot(shard, class).lock();
+        for visited in 1..=depot.active.len() {
             let Some(span) = depot.active.pop_front() else {
                 break;
             };
-            self.sweep_span(&mut depot, span, Shape::of(class));
+            if span.blocks.age.replace(Age::Idle) == Age::Idle || reach == Reach::All {
+                self.sweep_span(&mut depot, span, Shape::of(class));
+            }
+            depot.list_of(span).push_back(span);
+            if visited % SWEEP_STEP == 0 {
+                drop(depot);
+                depot = self.depot(shard, class).lock();
+            }
         }
-        lock.lock().hollow
+        depot.hollow
     }
 
     fn sweep_span(&self, depot: &mut Depot, span: &'static Extent, shape: &Shape) {
@@ -69,8 +90,7 @@ impl<M: Memory> Heap<M> {
             }
         }
         depot.hollow += span.blocks.hollow_pages();
-        span.blocks.swept.set(true);
-        depot.swept.push_back(span);
+        span.blocks.age.set(Age::Swept);
     }
 
     /// Discards about `budget` dirty pages, longest extents first: allocation prefers short ones.
@@ -156,9 +176,10 @@ impl<M: Memory> Pages<'_, M> {
     }
 
     /// Unmaps free regions, and the free end of the others.
-    fn unmap_free_ends(&mut self) {
+    fn unmap_free_ends(&mut self, reach: Reach) {
+        let in_reach = |end: &&Extent| reach == Reach::All || end.role.get() == Role::Cold;
         for region in 0..=u8::MAX {
-            let Some(extent) = self.free_end(region) else {
+            let Some(extent) = self.free_end(region).filter(in_reach) else {
                 continue;
             };
             let all = extent.page_range();
@@ -181,5 +202,6 @@ impl<M: Memory> Pages<'_, M> {
                 _ => _ = self.coalesce(extent, warm),
             }
         }
+        self.note_need();
     }
 }

@@ -71,6 +71,7 @@ impl<M: Memory> Heap<M> {
         let span = page_heap.allocate(pages, class.align(), Role::Span)?;
         // The checker reads the class of any span under the page lock.
         span.blocks.set_class(class);
+        page_heap.state.in_spans += pages;
         drop(page_heap);
         // The ends are set already, and the page heap reads no other entry.
         for page in span.page_range().skip(1).take(pages - 2) {
@@ -155,7 +156,9 @@ impl<M: Memory> Heap<M> {
     #[inline(never)]
     fn release_span(&self, depot: &mut Depot, span: &'static Extent) {
         depot.disown(span);
-        self.pages().release(span);
+        let mut pages = self.pages();
+        pages.state.in_spans -= span.pages.get();
+        pages.release(span);
     }
 
     /// Sorts what the transfer caches of `class` hold into spans.

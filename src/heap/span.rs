@@ -61,6 +61,16 @@ impl Shape {
     }
 }
 
+/// How long it is since a block came back to a span.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Age {
+    Recent,
+    /// None has since the last timed purge.
+    Idle,
+    /// None has since its free pages were discarded.
+    Swept,
+}
+
 /// The part of a descriptor that only spans use.
 ///
 /// Invariants: `free` counts the bits of `bitmap`, and only free blocks touch a `hollow` page.
@@ -69,8 +79,7 @@ pub(super) struct Blocks {
     class: Cell<u8>,
     /// The owner. It changes only while the depots of both the old and the new one are locked.
     shard: AtomicU8,
-    /// Whether its free pages were discarded, with no block coming or going since.
-    pub(super) swept: Cell<bool>,
+    pub(super) age: Cell<Age>,
     free: Cell<u16>,
     /// A bit for each discarded page.
     hollow: Cell<u32>,
@@ -82,7 +91,7 @@ impl Blocks {
         Self {
             class: Cell::new(0),
             shard: AtomicU8::new(0),
-            swept: Cell::new(false),
+            age: Cell::new(Age::Recent),
             free: Cell::new(0),
             hollow: Cell::new(0),
             bitmap: [const { Cell::new(0) }; WORDS],
@@ -92,7 +101,7 @@ impl Blocks {
     /// Makes every block free.
     pub(super) fn reset(&self, shape: &Shape) {
         let blocks = shape.blocks;
-        self.swept.set(false);
+        self.age.set(Age::Recent);
         self.free.set(blocks as u16);
         self.hollow.set(0);
         for (index, word) in self.bitmap.iter().enumerate() {

@@ -84,7 +84,7 @@ impl Model {
             match Class::of(layout) {
                 Some(class) => by_class[class.index()].push(block),
                 // SAFETY: it was live and large.
-                None => unsafe { self.heap.free_large(block) },
+                None => _ = unsafe { self.heap.free_large(block) },
             }
         }
         for (class, blocks) in Class::all().zip(&mut by_class) {
@@ -134,7 +134,7 @@ impl Model {
                     self.resize(block, size);
                 }
             }
-            Step::Purge => self.heap.purge(),
+            Step::Purge(reach) => self.heap.purge(reach),
             Step::Reclaim => self.heap.reclaim(),
             Step::Kernel(headroom, [extend, unmap, discard]) => {
                 let mut os = self.heap.os.settings();
@@ -151,7 +151,7 @@ enum Step {
     Large(usize, u32, bool),
     Free(u64, usize, bool),
     Resize(usize, usize),
-    Purge,
+    Purge(Reach),
     Reclaim,
     Kernel(Option<usize>, [bool; 3]),
 }
@@ -164,7 +164,8 @@ fn step() -> impl Strategy<Value = Step> {
         6 => (size(), 0..22u32, any::<bool>()).prop_map(|(a, b, c)| Step::Large(a, b, c)),
         4 => (any::<u64>(), 0..=100usize, any::<bool>()).prop_map(|(a, b, c)| Step::Free(a, b, c)),
         4 => (0..50usize, size()).prop_map(|(a, b)| Step::Resize(a, b)),
-        2 => Just(Step::Purge),
+        1 => Just(Step::Purge(Reach::All)),
+        3 => Just(Step::Purge(Reach::Idle)),
         1 => Just(Step::Reclaim),
         1 => (prop::option::of(0..8 * MIB), any::<[bool; 3]>()).prop_map(|(a, b)| Step::Kernel(a, b)),
     ]
@@ -190,7 +191,7 @@ proptest! {
         }
         model.free_all();
         model.apply(Step::Kernel(None, [false; 3]));
-        model.heap.purge();
+        model.heap.purge(Reach::All);
         model.verify();
         prop_assert_eq!(model.heap.pages().state.regions.mapped, 0);
     }
@@ -214,12 +215,31 @@ fn free_pages_inside_spans_are_purged_and_rounded_inward() {
         let is_kept = |block: &Block| block.addr().get() % 65_536 == 20_480;
         let freed = Vec::from_iter(blocks.into_iter().filter(|block| !is_kept(block)));
         model.free(&freed, Route::Spans);
-        model.heap.purge();
+        model.heap.purge(Reach::All);
         let discarded = model.heap.os.settings().discarded;
         assert!(discarded >= 63 * (65_536 - page_size), "{discarded}");
         model.verify();
         model.free_all();
     }
+}
+
+#[test]
+fn a_timed_purge_returns_only_what_was_not_needed() {
+    let mut model = Model::new(PAGE);
+    let resident = |model: &Model| model.heap.usage().resident / MIB;
+    for (used, kept) in [(40, 40), (10, 10), (20, 20), (20, 20), (0, 0)] {
+        (used > 0).then(|| model.large(layout(used * MIB, 8), false));
+        model.free_all();
+        model.heap.purge(Reach::Idle);
+        assert_eq!(resident(&model), kept);
+    }
+    let blocks = model.small(0, Class::of_size(4096).unwrap(), 4096);
+    let freed = blocks.chunks(16).flat_map(|span| &span[1..]);
+    model.free(&Vec::from_iter(freed.copied()), Route::Spans);
+    model.heap.purge(Reach::Idle);
+    assert_eq!(resident(&model), 16);
+    model.heap.purge(Reach::Idle);
+    assert!(resident(&model) <= 16 * model.heap.os.page_size() / 65_536);
 }
 
 #[test]
@@ -232,7 +252,7 @@ fn zeroed_blocks_are_zero_when_discarding_fails_or_is_partial() {
             let block = model.large(layout(40 * MIB + PAGE, 8), false).unwrap();
             model.large(layout(9 * PAGE, 8), false);
             model.free(&[block], Route::Spans);
-            purge.then(|| model.heap.purge());
+            purge.then(|| model.heap.purge(Reach::All));
             assert_eq!(model.large(layout(40 * MIB + PAGE, 8), true), Some(block));
         }
         model.free_all();
@@ -275,7 +295,7 @@ fn huge_pages_are_for_big_dense_heaps() {
     blocks.extend((0..63).flat_map(|_| model.large(layout(MIB, 8), false)));
     assert!(model.heap.os.settings().huge);
     model.free(&Vec::from_iter(blocks.into_iter().step_by(2)), Route::Spans);
-    model.heap.purge();
+    model.heap.purge(Reach::All);
     assert!(!model.heap.os.settings().huge);
 }
 

@@ -4,7 +4,7 @@ use super::depot::Depot;
 use super::extent::{Extent, Role};
 use super::free_extents::FreeExtents;
 use super::pages::Pages;
-use super::span::Shape;
+use super::span::{Age, Shape};
 use super::{Block, Heap, PAGE, SHARDS};
 use crate::lock::Guard;
 use crate::os::Memory;
@@ -78,7 +78,7 @@ impl<M: Memory> Heap<M> {
                 for span in list.iter() {
                     let blocks = &span.blocks;
                     let belongs = is_span_of(span, class) && blocks.shard() == shard;
-                    let fits = blocks.free() > 0 && blocks.swept.get() == swept;
+                    let fits = blocks.free() > 0 && (blocks.age.get() == Age::Swept) == swept;
                     require(belongs && fits, "a span is in the wrong list", 0)?;
                     listed += 1;
                 }

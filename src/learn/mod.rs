@@ -1,3 +1,98 @@
-//! The policy that sizes the thread caches.
+//! The adaptive cache engine: learns from threads' reports how large their caches should be.
+//!
+//! It only reads events and writes the policy table. It knows nothing of caches or the heap, never
+//! allocates, and never makes a reporting thread wait.
 
+pub(crate) mod bandit;
+mod class_learner;
+pub(crate) mod event;
 pub(crate) mod policy;
+mod queue;
+
+use crate::lock::{Lock, RawLock};
+use crate::size_class::{CLASS_COUNT, Class};
+use class_learner::ClassLearner;
+use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use event::Event;
+use policy::{DEFAULT_ARM, Policy};
+use queue::Queue;
+
+/// How many threads may report between two steps. Sampling keeps the learner's work the same
+/// however many threads there are.
+const REPORTS_PER_STEP: u32 = 8;
+
+/// Room for the reports of more than two steps, in case some come late.
+static EVENTS: Queue<Event, 1024> = Queue::new();
+static TICKETS: AtomicU32 = AtomicU32::new(0);
+
+/// `None` while learning is off.
+static LEARNERS: Lock<Option<[ClassLearner; CLASS_COUNT]>> = Lock::new(None);
+
+static ARM_CHANGES: [AtomicU32; CLASS_COUNT] = [const { AtomicU32::new(0) }; CLASS_COUNT];
+
+/// Whether the calling thread is among those sampled, and may now report on each class.
+pub(crate) fn take_ticket() -> bool {
+    let left = TICKETS.load(Relaxed);
+    left > 0 && (TICKETS.compare_exchange(left, left - 1, Relaxed, Relaxed)).is_ok()
+}
+
+/// Queues an event, or drops it.
+pub(crate) fn report(event: Event) {
+    EVENTS.push(event);
+}
+
+/// Learns from the queued events, and writes the policy table.
+pub(crate) fn step() {
+    let mut learners = LEARNERS.lock();
+    let Some(learners) = learners.as_mut() else {
+        return;
+    };
+    // SAFETY: the lock is held. The loop ends, as reports need tickets.
+    while let Some(event) = unsafe { EVENTS.pop() } {
+        learners[event.class.index()].observe(&event);
+    }
+    for (class, learner) in Class::all().zip(learners) {
+        let (old, new) = (policy::get(class), learner.decide(class));
+        if new != old {
+            policy::set(class, new);
+            ARM_CHANGES[class.index()].fetch_add((new.arm != old.arm).into(), Relaxed);
+        }
+    }
+    TICKETS.store(REPORTS_PER_STEP, Relaxed);
+}
+
+/// Forgets all that was learned. Then either learns afresh, or keeps every class on `fixed_arm`.
+pub(crate) fn restart(fixed_arm: Option<usize>) {
+    let mut learners = LEARNERS.lock();
+    TICKETS.store(0, Relaxed);
+    // SAFETY: the lock is held.
+    while unsafe { EVENTS.pop() }.is_some() {}
+    *learners = (fixed_arm.is_none()).then_some([const { ClassLearner::new() }; CLASS_COUNT]);
+    for class in Class::all() {
+        policy::set(
+            class,
+            Policy::new(class, fixed_arm.unwrap_or(DEFAULT_ARM), None),
+        );
+    }
+}
+
+/// How many events were queued, and how many dropped.
+pub(crate) fn event_counts() -> (u64, u64) {
+    EVENTS.counts()
+}
+
+/// How often the learner has moved a class to another arm.
+pub(crate) fn arm_changes(class: Class) -> u64 {
+    ARM_CHANGES[class.index()].load(Relaxed).into()
+}
+
+pub(crate) fn lock() -> &'static RawLock {
+    LEARNERS.raw()
+}
+
+/// # Safety
+/// This is the only thread of a forked child.
+pub(crate) unsafe fn after_fork() {
+    // SAFETY: the caller's promise.
+    unsafe { EVENTS.clear() };
+}

@@ -1,50 +1,71 @@
-//! The policy table: how much a thread takes at a time, and how much it may keep.
+//! The arms, and the atomic table of the policy in force for each class.
 
-use crate::size_class::{CLASS_COUNT, Class, SIZES};
-use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use crate::size_class::{CLASS_COUNT, Class};
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-/// The settings of one class, in blocks.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// How many settings the learner chooses from. Higher arms cache more.
+pub const ARM_COUNT: usize = 4;
+
+/// The arm in force until the learner picks another.
+pub(crate) const DEFAULT_ARM: usize = 2;
+
+/// For each arm, the bytes that a list may hold, and the least and most blocks that this may mean.
+const ARMS: [(usize, usize, usize); ARM_COUNT] = [
+    (16 << 10, 2, 64),
+    (64 << 10, 4, 256),
+    (256 << 10, 12, 1024),
+    (1 << 20, 32, 4096),
+];
+
+/// Longer refills save next to nothing on the lock, and leave more blocks idle.
+const MAX_REFILL: usize = 256;
+
+/// The settings of one class. Amounts are in blocks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Policy {
+    pub(crate) arm: u16,
     /// The most that one refill takes.
     pub(crate) refill: u16,
     /// The most that a list holds before it drains.
     pub(crate) threshold: u16,
+    /// What a thread's first refill takes.
+    pub(crate) prewarm: u16,
 }
 
 impl Policy {
-    const fn default_for(size: u32) -> Self {
-        let threshold = match 128 * 1024 / size {
-            ..8 => 8,
-            512.. => 512,
-            blocks => blocks as u16,
-        };
+    /// `prewarm` is cut to what the arm allows; `None` stands for the default.
+    pub(crate) fn new(class: Class, arm: usize, prewarm: Option<usize>) -> Self {
+        let (bytes, least, most) = ARMS[arm];
+        let threshold = (bytes / class.size()).clamp(least, most);
+        let refill = (threshold / 2).min(MAX_REFILL);
+        let prewarm = prewarm.unwrap_or((8192 / class.size()).min(8));
         Self {
-            refill: threshold / 2,
-            threshold,
+            arm: arm as u16,
+            refill: refill as u16,
+            threshold: threshold as u16,
+            prewarm: prewarm.clamp(1, refill) as u16,
         }
-    }
-
-    const fn pack(self) -> u32 {
-        (self.refill as u32) << 16 | self.threshold as u32
     }
 }
 
-static TABLE: [AtomicU32; CLASS_COUNT] = {
-    let mut table = [const { AtomicU32::new(0) }; CLASS_COUNT];
-    let mut index = 0;
-    while index < CLASS_COUNT {
-        table[index] = AtomicU32::new(Policy::default_for(SIZES[index]).pack());
-        index += 1;
-    }
-    table
-};
+/// One word a class, so that a reader never sees half a change. Zero stands for the default.
+static TABLE: [AtomicU64; CLASS_COUNT] = [const { AtomicU64::new(0) }; CLASS_COUNT];
 
 /// The policy in force for `class`.
 pub(crate) fn get(class: Class) -> Policy {
-    let packed = TABLE[class.index()].load(Relaxed);
-    Policy {
-        refill: (packed >> 16) as u16,
-        threshold: packed as u16,
+    match TABLE[class.index()].load(Relaxed) {
+        0 => Policy::new(class, DEFAULT_ARM, None),
+        word => Policy {
+            arm: word as u16,
+            refill: (word >> 16) as u16,
+            threshold: (word >> 32) as u16,
+            prewarm: (word >> 48) as u16,
+        },
     }
+}
+
+pub(super) fn set(class: Class, policy: Policy) {
+    let fields = [policy.prewarm, policy.threshold, policy.refill, policy.arm];
+    let word = (fields.iter()).fold(0, |word, &field| word << 16 | u64::from(field));
+    TABLE[class.index()].store(word, Relaxed);
 }

@@ -1,5 +1,6 @@
 //! All that the allocator asks of the operating system. Nothing here allocates or unwinds.
 
+use core::fmt;
 use core::ptr::NonNull;
 
 #[cfg(test)]
@@ -52,11 +53,31 @@ pub(crate) unsafe trait Memory {
 /// The real operating system.
 pub(crate) struct Kernel;
 
+/// Writes a line to standard error: in one piece if it is short.
+pub(crate) fn print_line(line: fmt::Arguments<'_>) {
+    struct Buffer([u8; 512], usize);
+
+    impl fmt::Write for Buffer {
+        fn write_str(&mut self, text: &str) -> fmt::Result {
+            for &byte in text.as_bytes() {
+                if self.1 == self.0.len() {
+                    write_stderr(&self.0[..core::mem::take(&mut self.1)]);
+                }
+                self.0[self.1] = byte;
+                self.1 += 1;
+            }
+            Ok(())
+        }
+    }
+
+    let mut buffer = Buffer([0; 512], 0);
+    _ = fmt::write(&mut buffer, format_args!("{line}\n"));
+    write_stderr(&buffer.0[..buffer.1]);
+}
+
 /// Ends the process over a broken invariant: an allocator may not unwind.
 #[cold]
 pub(crate) fn fatal(message: &str) -> ! {
-    for part in ["banditalloc: ", message, "\n"] {
-        write_stderr(part.as_bytes());
-    }
+    print_line(format_args!("banditalloc: {message}"));
     std::process::abort()
 }

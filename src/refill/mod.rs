@@ -3,14 +3,19 @@
 //! The entry points are `extern "C"` so that they cannot unwind, and so that the fast paths reach
 //! them with a jump.
 
-mod fork;
+mod limits;
+pub(crate) mod process;
+mod registry;
 mod thread_cache;
 mod threads;
+mod upkeep;
 
+use crate::background::{self, Load};
 use crate::heap::{Block, Corruption, HEAP, Route};
-use crate::size_class::Class;
+use crate::size_class::{CLASS_COUNT, Class};
 use core::alloc::Layout;
 use core::mem::MaybeUninit;
+use registry::ClassTotals;
 
 /// Takes one block past the caches.
 fn take_one(shard: usize, class: Class) -> Option<Block> {
@@ -21,7 +26,7 @@ fn take_one(shard: usize, class: Class) -> Option<Block> {
 }
 
 /// Gives `attempt` a second try after freeing all that can be freed.
-#[inline]
+#[inline(always)]
 fn persist(attempt: impl Fn() -> Option<Block>) -> Option<Block> {
     attempt().or_else(|| {
         flush_this_thread();
@@ -30,9 +35,16 @@ fn persist(attempt: impl Fn() -> Option<Block>) -> Option<Block> {
     })
 }
 
-fn flush_this_thread() {
-    if let Some(cache) = threads::existing() {
-        cache.flush(Route::Spans);
+/// Ends a slow path, which moved `large_bytes` past the free lists.
+#[inline]
+fn finish(large_bytes: usize) {
+    background::purge_if_due();
+    match threads::existing() {
+        Some(cache) => {
+            cache.clock.count_bytes(large_bytes);
+            cache.keep_up();
+        }
+        None => background::notify(Load::Light),
     }
 }
 
@@ -40,10 +52,12 @@ fn flush_this_thread() {
 #[cold]
 #[inline(never)]
 pub(crate) extern "C" fn allocate_small(class: Class) -> Option<Block> {
-    persist(|| match threads::for_allocation() {
+    let block = persist(|| match threads::for_allocation() {
         Some(cache) => cache.refill(class),
         None => take_one(0, class),
-    })
+    });
+    finish(0);
+    block
 }
 
 /// Frees a block of a class whose list is full.
@@ -60,6 +74,7 @@ pub(crate) unsafe extern "C" fn free_small(block: Block, class: Class) {
             None => _ = HEAP.give(class, &mut [block], Route::Spans),
         }
     }
+    finish(0);
 }
 
 /// Allocates a block that no class fits.
@@ -67,11 +82,13 @@ pub(crate) unsafe extern "C" fn free_small(block: Block, class: Class) {
 #[inline(never)]
 pub(crate) extern "C" fn allocate_large(size: usize, align: usize, zeroed: bool) -> Option<Block> {
     let layout = Layout::from_size_align(size, align).ok()?;
-    threads::for_allocation();
-    persist(|| match zeroed {
+    prepare();
+    let block = persist(|| match zeroed {
         true => HEAP.allocate_large_zeroed(layout),
         false => HEAP.allocate_large(layout),
-    })
+    });
+    finish(size);
+    block
 }
 
 /// # Safety
@@ -80,48 +97,39 @@ pub(crate) extern "C" fn allocate_large(size: usize, align: usize, zeroed: bool)
 #[inline(never)]
 pub(crate) unsafe extern "C" fn free_large(block: Block) {
     // SAFETY: the caller's promise.
-    unsafe { HEAP.free_large(block) };
+    finish(unsafe { HEAP.free_large(block) });
 }
 
 /// # Safety
 /// `block` is a live large block with layout `old`. On success the caller gives it up.
 pub(crate) unsafe fn resize_large(block: Block, old: Layout, size: usize) -> Option<Block> {
     // SAFETY: the caller's promise; a failed attempt leaves the block as it was.
-    persist(|| unsafe { HEAP.resize_large(block, old, size) })
+    let block = persist(|| unsafe { HEAP.resize_large(block, old, size) });
+    finish(size.abs_diff(old.size()));
+    block
 }
 
-/// Returns free memory to the operating system now.
-///
-/// That covers free large blocks, empty spans, free pages inside half-used spans, and the calling
-/// thread's cache. Other threads' caches stay as they are.
-///
-/// ```
-/// # #[global_allocator]
-/// # static GLOBAL: banditalloc::BanditAlloc = banditalloc::BanditAlloc;
-/// drop(vec![1u8; 64 << 20]);
-/// banditalloc::purge();
-/// ```
-pub fn purge() {
+/// Sets up the process and this thread, as their first allocation does.
+pub(crate) fn prepare() {
     threads::for_allocation();
-    flush_this_thread();
-    HEAP.purge();
 }
 
-/// Checks the invariants of the whole heap and of the calling thread's cache.
-///
-/// This helps to find unsafe code that frees a block twice or with the wrong layout. It takes time
-/// in proportion to the size of the heap, and other threads' slow paths wait for it.
-///
-/// # Errors
-/// Names the first broken invariant.
-///
-/// ```
-/// # #[global_allocator]
-/// # static GLOBAL: banditalloc::BanditAlloc = banditalloc::BanditAlloc;
-/// assert_eq!(banditalloc::verify(), Ok(()));
-/// ```
-pub fn verify() -> Result<(), Corruption> {
+/// Empties this thread's cache into the spans.
+#[cold]
+pub(crate) fn flush_this_thread() {
+    if let Some(cache) = threads::existing() {
+        cache.flush(Route::Spans);
+    }
+}
+
+/// Checks the heap, and this thread's cache with it.
+pub(crate) fn verify() -> Result<(), Corruption> {
     let cache = threads::for_allocation();
     // SAFETY: the checker neither allocates nor frees.
     HEAP.verify(|class| cache.map_or(&[], |cache| unsafe { cache.blocks(class) }))
+}
+
+/// The counts of all threads' caches.
+pub(crate) fn totals() -> [ClassTotals; CLASS_COUNT] {
+    registry::totals(threads::CACHE_CLASS)
 }

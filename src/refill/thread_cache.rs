@@ -1,57 +1,45 @@
-//! One thread's cache: refills and drains its lists in batches, and sizes them.
+//! One thread's cache: refills and drains its lists in batches.
 
+use super::limits::{Budget, STARTER_SLOTS};
+use super::registry::Shared;
 use super::take_one;
-use crate::cache::FreeLists;
+use super::upkeep::Clock;
+use crate::cache::FreeList;
 use crate::heap::{Block, HEAP, PAGE, Route};
-use crate::learn::policy;
-use crate::size_class::{CLASS_COUNT, Class, MAX_SMALL};
+use crate::learn::event::Traffic;
+use crate::learn::policy::Policy;
+use crate::size_class::{CLASS_COUNT, Class};
 use core::cell::{Cell, UnsafeCell};
 use core::mem::MaybeUninit;
-use core::ptr::NonNull;
 
-/// The limits of a thread's lists add up to at most this many bytes, whatever the policy says.
-pub(crate) const BUDGET: usize = 8 << 20;
-
-/// Every list may reach this limit, so that a spent budget starves none.
-const MIN_LIMIT: usize = 2;
-/// The slots of a list are one small block.
-const MAX_LIMIT: usize = MAX_SMALL / size_of::<Block>();
-/// A list this short uses slots inside the cache.
-const STARTER_SLOTS: usize = 16;
-/// A list's first limit is worth at most this many bytes.
-const STARTER_BYTES: usize = 16 * 1024;
 /// After this many drains with no refill, a class counts as only draining.
-const DRAIN_STREAK: i16 = 4;
+const DRAIN_STREAK: u16 = 4;
 /// What a list that only drains scattered blocks shrinks to: each of them pins a page.
 const SCATTERED_LIMIT: usize = 64;
 
 /// What the slow paths remember about one list.
 #[derive(Default)]
-struct Ledger {
-    /// The class of the block that holds the slots, unless they are the starter slots.
-    storage: Cell<Option<Class>>,
-    /// Refills in a row if positive, drains in a row if negative.
+pub(super) struct Ledger {
+    /// Read from the table when the list comes into use, and at each epoch.
+    pub(super) policy: Cell<Policy>,
+    /// Since the last epoch.
+    pub(super) traffic: Cell<Traffic>,
+    /// Misses in a row if positive, overflows in a row if negative.
     streak: Cell<i16>,
+    /// The longest run of misses with no overflow before it.
+    pub(super) opening_streak: Cell<u16>,
+    /// Whether it has missed or overflowed since the last timed purge.
+    pub(super) stirred: Cell<bool>,
 }
 
-/// Belongs to one thread. Invariant: `committed` is the sum of [`commitment`] over the lists.
+/// Belongs to one thread, but for its `shared` part.
 #[repr(C)]
 pub(super) struct ThreadCache {
-    pub(super) lists: FreeLists,
-    pub(super) shard: usize,
-    committed: Cell<usize>,
-    /// The next class to shrink when the budget is spent.
-    victim: Cell<usize>,
+    pub(super) shared: Shared,
+    pub(super) budget: Budget,
+    pub(super) clock: Clock,
     ledgers: [Ledger; CLASS_COUNT],
-    starter: UnsafeCell<MaybeUninit<[[Block; STARTER_SLOTS]; CLASS_COUNT]>>,
-}
-
-/// The part of [`BUDGET`] that lists compete for.
-const SHARED_BUDGET: usize = BUDGET - MIN_LIMIT * 8 * MAX_SMALL;
-
-/// What a list with this limit takes of the shared budget.
-fn commitment(class: Class, limit: usize) -> usize {
-    limit.saturating_sub(MIN_LIMIT) * class.size()
+    pub(super) starter: UnsafeCell<MaybeUninit<[[Block; STARTER_SLOTS]; CLASS_COUNT]>>,
 }
 
 /// Whether neighbours in the list tend to lie far apart in memory, from a few samples.
@@ -63,29 +51,45 @@ fn is_scattered(class: Class, blocks: &[Block]) -> bool {
 }
 
 impl ThreadCache {
-    pub(super) fn new(shard: usize) -> Self {
+    pub(super) fn new(shared: Shared) -> Self {
         Self {
-            lists: FreeLists::new(),
-            shard,
-            committed: Cell::new(0),
-            victim: Cell::new(0),
+            shared,
+            budget: Budget::default(),
+            clock: Clock::new(),
             ledgers: core::array::from_fn(|_| Ledger::default()),
             starter: UnsafeCell::new(MaybeUninit::uninit()),
         }
     }
 
+    pub(super) fn list(&self, class: Class) -> FreeList<'_> {
+        self.shared.lists.of(class)
+    }
+
+    pub(super) fn ledger(&self, class: Class) -> &Ledger {
+        &self.ledgers[class.index()]
+    }
+
     /// Refills an empty list, and takes a block from it.
     pub(super) fn refill(&self, class: Class) -> Option<Block> {
-        let (list, ledger) = (self.lists.of(class), &self.ledgers[class.index()]);
-        let policy = policy::get(class);
-        ledger
-            .streak
-            .update(|streak| streak.max(0).saturating_add(1));
-        self.approach(class, policy.threshold.into());
-        let batch = (list.limit() / 2).min(policy.refill.into()).max(1);
-        // SAFETY: the heap fills as many slots as it says, and knows nothing of lists.
+        let (list, ledger) = (self.list(class), self.ledger(class));
+        let streak = self.extend_streak(class, 1);
+        if ledger.opening_streak.get() == streak - 1 && self.shared.drains(class) == 0 {
+            ledger.opening_streak.set(streak);
+        }
+        self.grow(class);
+        if list.limit() == 0 {
+            // There was no memory for its slots.
+            return take_one(self.shared.shard, class);
+        }
+        let batch = (list.limit() / 2).min(ledger.policy.get().refill.into());
+        // SAFETY: the list is this thread's. The heap fills as many slots as it says.
         unsafe {
-            list.fill(batch, |slots| HEAP.take(self.shard, class, slots).0);
+            list.fill(batch, |slots| {
+                let (count, route) = HEAP.take(self.shared.shard, class, slots);
+                self.shared.count_refill(class);
+                self.record(class, count, route);
+                count
+            });
             list.pop()
         }
     }
@@ -95,133 +99,103 @@ impl ThreadCache {
     /// # Safety
     /// `block` is a block of `class`, and the caller gives it up.
     pub(super) unsafe fn overflow(&self, class: Class, block: Block) {
-        let (list, ledger) = (self.lists.of(class), &self.ledgers[class.index()]);
-        let is_first_use = ledger.streak.get() == 0;
-        ledger
-            .streak
-            .update(|streak| streak.min(0).saturating_sub(1));
+        let is_first_use = self.ledger(class).streak.get() == 0;
+        let streak = self.extend_streak(class, -1);
         // A thread's first block of a class is another thread's, which may still write to the same
         // cache line. So it goes home, rather than be the next one handed out here.
         if !is_first_use {
-            self.make_room(class, -ledger.streak.get().max(-DRAIN_STREAK));
+            self.make_room(class, streak);
         }
-        // SAFETY: the caller's promise.
+        // SAFETY: the list is this thread's, and the caller gives up the block.
         unsafe {
-            if !list.push(block) {
+            if !self.list(class).push(block) {
                 HEAP.give(class, &mut [block], Route::Spans);
             }
         }
     }
 
-    fn make_room(&self, class: Class, drains: i16) {
-        let list = self.lists.of(class);
+    /// Notes a miss (1) or an overflow (-1), and returns how many of those there were in a row.
+    fn extend_streak(&self, class: Class, direction: i16) -> u16 {
+        let ledger = self.ledger(class);
+        let reverses = ledger.streak.get().signum() == -direction;
+        let streak = if reverses { 0 } else { ledger.streak.get() }.saturating_add(direction);
+        ledger.streak.set(streak);
+        ledger.stirred.set(true);
+        ledger.traffic.update(|traffic| Traffic {
+            reversals: traffic.reversals.wrapping_add(reverses.into()),
+            ..traffic
+        });
+        streak.unsigned_abs()
+    }
+
+    fn record(&self, class: Class, blocks: usize, route: Route) {
+        let sorted = if route == Route::Spans { blocks } else { 0 };
+        // These wrap only when no learner ends the window.
+        self.ledger(class).traffic.update(|traffic| Traffic {
+            batches: traffic.batches.wrapping_add(1),
+            blocks: traffic.blocks.wrapping_add(blocks as u32),
+            sorted: traffic.sorted.wrapping_add(sorted as u32),
+            ..traffic
+        });
+        self.clock.count_batch(class, blocks);
+    }
+
+    fn make_room(&self, class: Class, streak: u16) {
+        let list = self.list(class);
         // SAFETY: the borrow ends before the list changes.
-        if drains >= DRAIN_STREAK && is_scattered(class, unsafe { self.blocks(class) }) {
-            self.drain(class, list.len(), Route::Spans);
-            if list.limit() > SCATTERED_LIMIT {
-                self.set_limit(class, SCATTERED_LIMIT);
-                HEAP.flush_transfers(class);
-            }
-            return;
+        if streak >= DRAIN_STREAK && is_scattered(class, unsafe { self.blocks(class) }) {
+            return self.unpin(class);
         }
-        self.approach(class, policy::get(class).threshold.into());
+        self.grow(class);
         if list.len() == list.limit() {
-            let keep = if drains > 2 { 0 } else { list.len() / 2 };
+            let keep = if streak > 2 { 0 } else { list.len() / 2 };
             self.drain(class, list.len() - keep, Route::Transfer);
+        }
+    }
+
+    /// Empties a list into the spans and keeps it short, so that little stays if the thread parks.
+    fn unpin(&self, class: Class) {
+        self.drain(class, usize::MAX, Route::Spans);
+        if self.list(class).limit() > SCATTERED_LIMIT {
+            self.set_limit(class, SCATTERED_LIMIT);
+            HEAP.flush_transfers(class);
+            self.ledger(class).traffic.update(|traffic| Traffic {
+                overridden: true,
+                ..traffic
+            });
         }
     }
 
     /// # Safety
     /// The list does not change while the slice is in use.
     pub(super) unsafe fn blocks(&self, class: Class) -> &[Block] {
-        let list = self.lists.of(class);
+        let list = self.list(class);
         // SAFETY: a list's first `len` slots are set.
         unsafe { core::slice::from_raw_parts(list.slots(), list.len()) }
     }
 
-    fn drain(&self, class: Class, count: usize, route: Route) {
-        // SAFETY: a list holds free blocks of its class, and the heap knows nothing of lists.
-        unsafe {
-            (self.lists.of(class)).drain(count, |blocks| _ = HEAP.give(class, blocks, route))
-        };
-    }
-
-    /// Moves a list's limit toward `threshold`: down at once, but up only as it proves its need.
-    #[inline]
-    fn approach(&self, class: Class, threshold: usize) {
-        let limit = self.lists.of(class).limit();
-        if limit == threshold {
+    /// Hands up to `count` of the oldest blocks to the heap.
+    pub(super) fn drain(&self, class: Class, count: usize, route: Route) {
+        if count.min(self.list(class).len()) == 0 {
             return;
         }
-        let wanted = match limit {
-            0 => (STARTER_BYTES / class.size()).min(STARTER_SLOTS),
-            _ => limit * 2,
-        };
-        let wanted = wanted.min(threshold).clamp(MIN_LIMIT, MAX_LIMIT);
-        let affordable = || {
-            let available = SHARED_BUDGET - self.committed.get() + commitment(class, limit);
-            MIN_LIMIT + available / class.size()
-        };
-        if wanted > affordable() {
-            self.shrink_another(class);
-        }
-        self.set_limit(class, wanted.min(affordable()));
-    }
-
-    /// Halves the next list in turn that has something to give up.
-    fn shrink_another(&self, except: Class) {
-        let turns = (1..=CLASS_COUNT).map(|step| (self.victim.get() + step) % CLASS_COUNT);
-        let limit = |class: Class| self.lists.of(class).limit();
-        let mut victims = turns.filter_map(Class::at);
-        if let Some(class) = victims.find(|&class| class != except && limit(class) > MIN_LIMIT) {
-            self.victim.set(class.index());
-            self.set_limit(class, (limit(class) / 2).max(MIN_LIMIT));
+        self.shared.count_drain(class);
+        // SAFETY: the list is this thread's, and holds free blocks of its class.
+        unsafe {
+            self.list(class).drain(count, |blocks| {
+                self.record(class, blocks.len(), HEAP.give(class, blocks, route));
+            });
         }
     }
 
-    /// Sets a list's limit, draining what is over it. Short of memory for slots, it stays as it is.
-    fn set_limit(&self, class: Class, limit: usize) {
-        let (list, ledger) = (self.lists.of(class), &self.ledgers[class.index()]);
-        self.drain(class, list.len().saturating_sub(limit), Route::Spans);
-        let bytes = limit.next_power_of_two() * size_of::<Block>();
-        let storage = Class::of_size(bytes).filter(|_| limit > STARTER_SLOTS);
-        let old_slots = list.slots();
-        let slots = match storage {
-            None => self.starter_slots(class),
-            Some(_) if storage == ledger.storage.get() => old_slots,
-            Some(storage) => match take_one(self.shard, storage) {
-                Some(block) => block.as_ptr().cast(),
-                None => return,
-            },
-        };
-        let others = self.committed.get() - commitment(class, list.limit());
-        self.committed.set(others + commitment(class, limit));
-        // SAFETY: the list was drained to the limit, for which the slots were chosen.
-        unsafe { list.reshape(slots, limit) };
-        if let Some(old) = ledger
-            .storage
-            .replace(storage)
-            .filter(|_| slots != old_slots)
-        {
-            // SAFETY: the list has left these slots, which were taken as a block of that class.
-            unsafe {
-                HEAP.give(
-                    old,
-                    &mut [NonNull::new_unchecked(old_slots).cast()],
-                    Route::Transfer,
-                )
-            };
-        }
-    }
-
-    fn starter_slots(&self, class: Class) -> *mut Block {
-        let all = self.starter.get().cast::<Block>();
-        all.wrapping_add(class.index() * STARTER_SLOTS)
+    /// The classes whose lists are in use.
+    pub(super) fn classes(&self) -> impl Iterator<Item = Class> {
+        Class::all().filter(|&class| self.list(class).limit() > 0)
     }
 
     /// Hands every block back by `route`, and all slots but the starter ones.
     pub(super) fn flush(&self, route: Route) {
-        for class in Class::all().filter(|&class| self.lists.of(class).limit() > 0) {
+        for class in self.classes() {
             self.drain(class, usize::MAX, route);
             self.set_limit(class, 0);
         }

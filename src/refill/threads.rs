@@ -1,16 +1,17 @@
 //! The life of a thread's cache: made on first use, handed back at exit.
 
 use super::thread_cache::ThreadCache;
-use super::{fork, take_one};
+use super::{process, registry, take_one};
+use crate::background::{self, Load};
 use crate::cache;
-use crate::heap::{HEAP, Route, SHARDS};
-use crate::lock::{Lock, RawLock};
-use crate::os::ThreadExitHook;
+use crate::heap::{HEAP, Route};
+use crate::os::{self, ThreadExitHook};
 use crate::size_class::Class;
 use core::alloc::Layout;
 use core::cell::Cell;
 use core::ffi::c_void;
 use core::ptr::NonNull;
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// A thread that has only freed gets a cache after this many blocks. The C library frees a few
 /// after the exit hook's last chance to run, and a cache made then would leak.
@@ -18,7 +19,7 @@ const UNCACHED_FREES: u8 = 16;
 
 /// A cache lives in a block of the heap, not in thread-local storage: that keeps threads cheap to
 /// start, and the cache valid even if the exit hook never runs.
-const CACHE_CLASS: Class = Class::of(Layout::new::<ThreadCache>()).unwrap();
+pub(super) const CACHE_CLASS: Class = Class::of(Layout::new::<ThreadCache>()).unwrap();
 
 #[derive(Clone, Copy)]
 enum Stage {
@@ -34,14 +35,10 @@ thread_local! {
     static STAGE: Cell<Stage> = const { Cell::new(Stage::New { frees: 0 }) };
 }
 
-/// How many threads use each shard.
-static LOADS: Lock<[u32; SHARDS]> = Lock::new([0; SHARDS]);
+/// A C program may end its main thread and leave the others running.
+static MAIN_THREAD_EXITED: AtomicBool = AtomicBool::new(false);
 
 static EXIT_HOOK: ThreadExitHook = ThreadExitHook::new(retire);
-
-pub(super) fn registry_lock() -> &'static RawLock {
-    LOADS.raw()
-}
 
 /// This thread's cache, if it has one. The reference must not outlive the current operation.
 #[inline]
@@ -77,21 +74,23 @@ fn start() -> Option<&'static ThreadCache> {
         return None;
     };
     STAGE.set(Stage::Uncached);
-    fork::register();
+    process::set_up();
     EXIT_HOOK.arm().then_some(())?;
-    let mut loads = LOADS.lock();
-    let shard = (0..SHARDS).min_by_key(|&shard| loads[shard]).unwrap_or(0);
-    let Some(block) = take_one(shard, CACHE_CLASS) else {
-        STAGE.set(Stage::New { frees: 0 });
-        return None;
+    let place = |shared: registry::Shared| {
+        let block = take_one(shared.shard, CACHE_CLASS)?.cast();
+        // SAFETY: the block is ours, and has the layout of a cache.
+        unsafe { block.write(ThreadCache::new(shared)) };
+        STAGE.set(Stage::Cached(block));
+        existing().map(|cache| &cache.shared)
     };
-    loads[shard] += 1;
-    drop(loads);
-    // SAFETY: the block is ours, and has the layout of a cache.
-    unsafe { block.cast().write(ThreadCache::new(shard)) };
-    STAGE.set(Stage::Cached(block.cast()));
-    // SAFETY: `retire` uninstalls the lists before it frees them.
-    existing().inspect(|cache| unsafe { cache::install(Some(&cache.lists)) })
+    // SAFETY: `retire` unregisters the cache and uninstalls its lists before it frees it.
+    match unsafe { registry::add(place) } {
+        // SAFETY: as above.
+        Some(shared) => unsafe { cache::install(Some(&shared.lists)) },
+        None => STAGE.set(Stage::New { frees: 0 }),
+    }
+    background::notify(Load::Light);
+    existing()
 }
 
 /// Destructors that run after this one go straight to the heap.
@@ -104,8 +103,18 @@ extern "C" fn retire(_: *mut c_void) {
         cache::install(None);
         block.as_ref()
     };
+    cache.end_window();
     cache.flush(Route::Transfer);
-    LOADS.lock()[cache.shard] -= 1;
+    if os::is_main_thread() {
+        MAIN_THREAD_EXITED.store(true, Relaxed);
+    }
+    let was_last = registry::remove(&cache.shared);
     // SAFETY: it was taken as a block of this class, and nothing refers to it now.
     unsafe { HEAP.give(CACHE_CLASS, &mut [block.cast()], Route::Transfer) };
+    if was_last && MAIN_THREAD_EXITED.load(Relaxed) {
+        // The background thread must not keep a process alive whose own threads have all ended.
+        background::review(true);
+    } else {
+        background::notify(Load::Busy);
+    }
 }

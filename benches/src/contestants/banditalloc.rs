@@ -4,5 +4,5 @@
 static GLOBAL: banditalloc::BanditAlloc = banditalloc::BanditAlloc;
 
 fn main() -> std::process::ExitCode {
-    banditalloc_benches::contestant::main(None)
+    banditalloc_benches::contestant::main(Some(|| banditalloc::stats().cached_bytes as u64))
 }

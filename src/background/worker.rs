@@ -1,0 +1,79 @@
+//! What the background thread does, and when it sleeps.
+
+use super::{ACTIVE, BELL, BUSY, RECONFIGURED, STOP, advance_epoch, purge};
+use crate::heap::Reach;
+use crate::{config, learn, os};
+use core::time::Duration;
+
+const LEARNING_STEP: Duration = Duration::from_millis(10);
+
+/// Learning goes on for this many steps after a thread was last busy, since a good arm is quiet.
+const STEPS_AFTER_BUSY: u32 = 8;
+
+/// One purge notes what is free, and the next returns what still is.
+const PURGES_AFTER_ACTIVITY: u32 = 2;
+
+/// Something to do a number of times more, at an interval.
+#[derive(Default)]
+struct Chore {
+    owed: u32,
+    /// When it was last done, or else first owed.
+    since: Duration,
+}
+
+impl Chore {
+    fn owe(&mut self, times: u32, now: Duration) {
+        if core::mem::replace(&mut self.owed, times) == 0 {
+            self.since = now;
+        }
+    }
+
+    fn deadline(&self, interval: Option<Duration>) -> Option<Duration> {
+        (self.owed > 0).then(|| self.since.checked_add(interval?))?
+    }
+
+    /// Whether to do it now, which counts as doing it.
+    fn take_turn(&mut self, interval: Option<Duration>, now: Duration) -> bool {
+        let is_due = self.deadline(interval).is_some_and(|due| due <= now);
+        if is_due {
+            (self.owed, self.since) = (self.owed - 1, now);
+        }
+        is_due
+    }
+}
+
+pub(super) fn run() {
+    let (mut learning, mut purging) = (Chore::default(), Chore::default());
+    loop {
+        let (flags, now, config) = (BELL.take(), os::now(), *config::current());
+        if flags & STOP != 0 {
+            return;
+        }
+        let (step, delay) = (
+            config.learn.then_some(LEARNING_STEP),
+            super::purge_interval(&config),
+        );
+        if flags & BUSY != 0 {
+            learning.owe(STEPS_AFTER_BUSY, now);
+        }
+        if flags & (ACTIVE | RECONFIGURED) != 0 {
+            purging.owe(PURGES_AFTER_ACTIVITY, now);
+        }
+        if learning.take_turn(step, now) {
+            learn::step();
+        }
+        // Any slow path from here on rings the bell, so none can slip in behind the last purge.
+        advance_epoch();
+        if purging.take_turn(delay, now) {
+            purge(Reach::Idle);
+        }
+        let mut wanted = STOP | RECONFIGURED;
+        for (chore, interval, flag) in [(&learning, step, BUSY), (&purging, delay, ACTIVE)] {
+            if chore.owed == 0 && interval.is_some() {
+                wanted |= flag;
+            }
+        }
+        let deadlines = [learning.deadline(step), purging.deadline(delay)];
+        BELL.sleep(wanted, deadlines.into_iter().flatten().min());
+    }
+}

@@ -1,0 +1,116 @@
+//! How long each of a thread's lists may be, and where its slots live.
+
+use super::take_one;
+use super::thread_cache::ThreadCache;
+use crate::cache::MAX_LIMIT;
+use crate::heap::{Block, HEAP, Route};
+use crate::learn::policy;
+use crate::size_class::{CLASS_COUNT, Class, MAX_SMALL};
+use core::cell::Cell;
+use core::ptr::NonNull;
+
+/// The limits of a thread's lists add up to at most this many bytes, whatever the policy says.
+const BUDGET: usize = 8 << 20;
+
+/// Every list may reach this limit, so that a spent budget starves none.
+const MIN_LIMIT: usize = 2;
+/// A list this short uses slots inside the cache.
+pub(super) const STARTER_SLOTS: usize = 16;
+
+/// The part of [`BUDGET`] that lists compete for. All class sizes add up to under eight of the last.
+const SHARED_BUDGET: usize = BUDGET - MIN_LIMIT * 8 * MAX_SMALL;
+
+#[derive(Default)]
+pub(super) struct Budget {
+    /// The sum of [`commitment`] over the lists.
+    committed: Cell<usize>,
+    /// The class that was last shrunk to make room for another.
+    victim: Cell<usize>,
+}
+
+/// What a list with this limit takes of the shared budget.
+fn commitment(class: Class, limit: usize) -> usize {
+    limit.saturating_sub(MIN_LIMIT) * class.size()
+}
+
+/// The class of the block that holds the slots of a list, unless they are starter slots.
+pub(super) fn storage_for(limit: usize) -> Option<Class> {
+    let bytes = limit.next_power_of_two() * size_of::<Block>();
+    Class::of_size(bytes).filter(|_| limit > STARTER_SLOTS)
+}
+
+impl ThreadCache {
+    /// Doubles a list's limit, up to the policy's threshold: a list grows as it proves its need.
+    #[inline]
+    pub(super) fn grow(&self, class: Class) {
+        let limit = self.list(class).limit();
+        if limit == 0 || limit < self.ledger(class).policy.get().threshold.into() {
+            self.raise_limit(class, limit);
+        }
+    }
+
+    #[inline(never)]
+    fn raise_limit(&self, class: Class, limit: usize) {
+        let policy = &self.ledger(class).policy;
+        if limit == 0 {
+            policy.set(policy::get(class));
+        }
+        let half = if limit == 0 {
+            policy.get().prewarm.into()
+        } else {
+            limit
+        };
+        let wanted = (2 * half).min(policy.get().threshold.into());
+        let wanted = wanted.clamp(MIN_LIMIT, MAX_LIMIT);
+        let affordable = || {
+            let available = SHARED_BUDGET - self.budget.committed.get() + commitment(class, limit);
+            MIN_LIMIT + available / class.size()
+        };
+        if wanted > affordable() {
+            self.shrink_a_greedier_list(class, commitment(class, limit));
+        }
+        self.set_limit(class, wanted.min(affordable()));
+    }
+
+    /// Halves the next list in turn, if it has over twice as much of the budget. Only such a wide
+    /// gap keeps lists from taking turns at each other's share.
+    fn shrink_a_greedier_list(&self, except: Class, share: usize) {
+        let next = (self.budget.victim.get() + 1) % CLASS_COUNT;
+        self.budget.victim.set(next);
+        if let Some(class) = Class::at(next).filter(|&class| class != except) {
+            let limit = self.list(class).limit();
+            if commitment(class, limit) > 2 * share {
+                self.set_limit(class, (limit / 2).max(MIN_LIMIT));
+            }
+        }
+    }
+
+    /// Sets a list's limit, draining what is over it. Short of memory for slots, it stays as it is.
+    pub(super) fn set_limit(&self, class: Class, limit: usize) {
+        let list = self.list(class);
+        self.drain(class, list.len().saturating_sub(limit), Route::Spans);
+        let (old_slots, old_storage) = (list.slots(), storage_for(list.limit()));
+        let slots = match storage_for(limit) {
+            None => self.starter_slots(class),
+            storage if storage == old_storage => old_slots,
+            Some(storage) => match take_one(self.shared.shard, storage) {
+                Some(block) => block.as_ptr().cast(),
+                None => return,
+            },
+        };
+        let others = self.budget.committed.get() - commitment(class, list.limit());
+        self.budget.committed.set(others + commitment(class, limit));
+        // SAFETY: the list is this thread's, and was drained to the limit that the slots fit.
+        unsafe { list.reshape(slots, limit) };
+        let left = NonNull::new(old_slots).filter(|_| slots != old_slots);
+        if let Some((storage, left)) = old_storage.zip(left) {
+            // SAFETY: the list has left these slots, which were taken as a block of that class.
+            unsafe { HEAP.give(storage, &mut [left.cast()], Route::Transfer) };
+        }
+    }
+
+    fn starter_slots(&self, class: Class) -> *mut Block {
+        let all = self.starter.get().cast::<Block>();
+        all.wrapping_add(class.index() * STARTER_SLOTS)
+    }
+}

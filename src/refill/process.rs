@@ -1,0 +1,84 @@
+//! The life of the process: set-up at the first allocation, and fork.
+//!
+//! The forking thread holds every lock, so that the child finds the heap at rest. The child leaves
+//! other threads' caches alone, since they may be in mid-operation.
+
+use super::{registry, threads};
+use crate::config::{self, Config};
+use crate::heap::HEAP;
+use crate::lock::{self, RawLock};
+use crate::{background, learn, os};
+use core::cell::Cell;
+use core::sync::atomic::{AtomicBool, Ordering};
+
+static IS_SET_UP: AtomicBool = AtomicBool::new(false);
+
+thread_local! {
+    /// How many copies of the fork handlers are under way.
+    static FORK_DEPTH: Cell<u32> = const { Cell::new(0) };
+}
+
+/// A thread calls this before it first takes a lock. It may re-enter the allocator.
+pub(super) fn set_up() {
+    if IS_SET_UP.load(Ordering::Acquire) {
+        return;
+    }
+    // Threads that race here each install the handlers, so that none goes ahead unprotected.
+    os::at_fork(before_fork, after_fork, after_fork_in_child);
+    let mut config = config::current();
+    if !IS_SET_UP.load(Ordering::Acquire) {
+        *config = Config::from_environment();
+        apply(None, &config);
+        IS_SET_UP.store(true, Ordering::Release);
+        drop(config);
+        os::at_exit(crate::stats::print_at_exit);
+    }
+}
+
+/// Passes settings on to the heap and the learner. The caller holds the settings' lock.
+pub(crate) fn apply(old: Option<&Config>, new: &Config) {
+    let fixed_arm = |config: &Config| (!config.learn).then_some(config.fixed_arm);
+    if old.map(fixed_arm) != Some(fixed_arm(new)) {
+        learn::restart(fixed_arm(new));
+    }
+    HEAP.allow_huge_pages(new.huge_pages);
+}
+
+/// In the order in which to take them.
+fn every_lock() -> impl Iterator<Item = &'static RawLock> {
+    let outer = [
+        background::lock(),
+        config::lock(),
+        learn::lock(),
+        registry::lock(),
+    ];
+    outer.into_iter().chain(HEAP.locks())
+}
+
+extern "C" fn before_fork() {
+    if FORK_DEPTH.replace(FORK_DEPTH.get() + 1) == 0 {
+        every_lock().for_each(|lock| _ = lock.acquire());
+        // SAFETY: they were all just acquired.
+        unsafe { lock::set_holds_every_lock(true) };
+    }
+}
+
+extern "C" fn after_fork() {
+    if FORK_DEPTH.replace(FORK_DEPTH.get().saturating_sub(1)) == 1 {
+        // SAFETY: `before_fork` acquired every lock on this thread, without guards.
+        unsafe {
+            lock::set_holds_every_lock(false);
+            every_lock().for_each(|lock| lock.release());
+        }
+    }
+}
+
+extern "C" fn after_fork_in_child() {
+    let cache = threads::existing();
+    cache.inspect(|cache| cache.clock.forget_load());
+    registry::after_fork(cache.map(|cache| &cache.shared));
+    background::after_fork();
+    // SAFETY: this is the child, and it has no other thread.
+    unsafe { learn::after_fork() };
+    after_fork();
+}

@@ -1,0 +1,162 @@
+//! The list of thread caches: it spreads threads over the shards, and adds up their counts.
+
+use super::limits::storage_for;
+use crate::cache::FreeLists;
+use crate::heap::SHARDS;
+use crate::lock::{Lock, RawLock};
+use crate::size_class::{CLASS_COUNT, Class};
+use core::ptr;
+use core::sync::atomic::{AtomicPtr, AtomicU64, Ordering::Relaxed};
+
+/// The part of a cache that other threads may read. Only its owner writes the lists and counts, and
+/// the links belong to the registry's lock.
+#[repr(C)]
+pub(super) struct Shared {
+    pub(super) lists: FreeLists,
+    pub(super) shard: usize,
+    pub(super) serial: u32,
+    refills: [AtomicU64; CLASS_COUNT],
+    drains: [AtomicU64; CLASS_COUNT],
+    previous: AtomicPtr<Shared>,
+    next: AtomicPtr<Shared>,
+}
+
+fn increment(count: &AtomicU64) {
+    count.store(count.load(Relaxed) + 1, Relaxed);
+}
+
+impl Shared {
+    pub(super) fn count_refill(&self, class: Class) {
+        increment(&self.refills[class.index()]);
+    }
+
+    pub(super) fn count_drain(&self, class: Class) {
+        increment(&self.drains[class.index()]);
+    }
+
+    pub(super) fn drains(&self, class: Class) -> u64 {
+        self.drains[class.index()].load(Relaxed)
+    }
+
+    fn add_to(&self, totals: &mut [ClassTotals; CLASS_COUNT]) {
+        for class in Class::all() {
+            let (len, limit) = self.lists.of(class).observe();
+            let sum = &mut totals[class.index()];
+            sum.refills += self.refills[class.index()].load(Relaxed);
+            sum.drains += self.drains(class);
+            #[cfg(feature = "hit-counters")]
+            {
+                sum.hits += self.lists.hits(class);
+            }
+            sum.cached += len;
+            if let Some(storage) = storage_for(limit) {
+                totals[storage.index()].internal += 1;
+            }
+        }
+    }
+}
+
+/// One class's counts, over all threads past and present.
+#[derive(Clone, Copy)]
+pub(crate) struct ClassTotals {
+    pub(crate) refills: u64,
+    pub(crate) drains: u64,
+    pub(crate) hits: u64,
+    /// Blocks on free lists.
+    pub(crate) cached: usize,
+    /// Blocks that the caches themselves are made of.
+    pub(crate) internal: usize,
+}
+
+/// Invariant: every cache that is linked from `first` is alive.
+struct Registry {
+    first: AtomicPtr<Shared>,
+    /// How many threads use each shard.
+    loads: [u32; SHARDS],
+    serial: u32,
+    exited: [ClassTotals; CLASS_COUNT],
+}
+
+static REGISTRY: Lock<Registry> = Lock::new(Registry {
+    first: AtomicPtr::new(ptr::null_mut()),
+    loads: [0; SHARDS],
+    serial: 0,
+    exited: [ClassTotals {
+        refills: 0,
+        drains: 0,
+        hits: 0,
+        cached: 0,
+        internal: 0,
+    }; CLASS_COUNT],
+});
+
+impl Registry {
+    fn follow(&self, link: &AtomicPtr<Shared>) -> Option<&Shared> {
+        // SAFETY: linked caches are alive, and stay linked while the registry is borrowed.
+        unsafe { link.load(Relaxed).as_ref() }
+    }
+}
+
+pub(super) fn lock() -> &'static RawLock {
+    REGISTRY.raw()
+}
+
+/// Lets `place` build a cache on the least used shard, and registers it.
+///
+/// # Safety
+/// What `place` returns stays alive until it is passed to [`remove`].
+pub(super) unsafe fn add(
+    place: impl FnOnce(Shared) -> Option<&'static Shared>,
+) -> Option<&'static Shared> {
+    let mut registry = REGISTRY.lock();
+    let shard = (0..SHARDS).min_by_key(|&shard| registry.loads[shard])?;
+    registry.serial = registry.serial.saturating_add(1);
+    let shared = place(Shared {
+        lists: FreeLists::new(),
+        shard,
+        serial: registry.serial,
+        refills: [const { AtomicU64::new(0) }; CLASS_COUNT],
+        drains: [const { AtomicU64::new(0) }; CLASS_COUNT],
+        previous: AtomicPtr::new(ptr::null_mut()),
+        next: AtomicPtr::new(registry.first.load(Relaxed)),
+    })?;
+    let link = ptr::from_ref(shared).cast_mut();
+    if let Some(next) = registry.follow(&registry.first) {
+        next.previous.store(link, Relaxed);
+    }
+    registry.first.store(link, Relaxed);
+    registry.loads[shard] += 1;
+    Some(shared)
+}
+
+/// Unregisters a flushed cache, and tells whether it was the last one of a running thread.
+pub(super) fn remove(shared: &Shared) -> bool {
+    let mut registry = REGISTRY.lock();
+    let previous = registry.follow(&shared.previous);
+    let incoming = previous.map_or(&registry.first, |previous| &previous.next);
+    incoming.store(shared.next.load(Relaxed), Relaxed);
+    if let Some(next) = registry.follow(&shared.next) {
+        next.previous.store(shared.previous.load(Relaxed), Relaxed);
+    }
+    shared.add_to(&mut registry.exited);
+    registry.loads[shared.shard] -= 1;
+    registry.loads == [0; SHARDS]
+}
+
+/// In a forked child only one thread runs. The others' caches stay listed, with their blocks.
+pub(super) fn after_fork(survivor: Option<&Shared>) {
+    let survivor = survivor.map(|shared| shared.shard);
+    REGISTRY.lock().loads = core::array::from_fn(|shard| (survivor == Some(shard)).into());
+}
+
+/// `cache_class` is the class of the block that holds a cache.
+pub(super) fn totals(cache_class: Class) -> [ClassTotals; CLASS_COUNT] {
+    let registry = REGISTRY.lock();
+    let mut totals = registry.exited;
+    let first = registry.follow(&registry.first);
+    for shared in core::iter::successors(first, |shared| registry.follow(&shared.next)) {
+        shared.add_to(&mut totals);
+        totals[cache_class.index()].internal += 1;
+    }
+    totals
+}

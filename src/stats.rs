@@ -1,0 +1,179 @@
+//! A snapshot of the allocator's state.
+
+use crate::heap::HEAP;
+use crate::size_class::{CLASS_COUNT, Class};
+use crate::{background, config, learn, os, refill};
+use core::fmt;
+
+/// What [`stats`] found. `Display` gives a report; the `serde` feature adds `Serialize`.
+///
+/// Other threads keep running while it is taken, so amounts may be off by the batches that they
+/// move meanwhile. None ever wraps below zero.
+#[derive(Clone, Debug)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize))]
+#[non_exhaustive]
+pub struct Stats {
+    /// Address space taken from the operating system.
+    pub mapped_bytes: usize,
+    /// Pages that were handed out and not yet given back, and the allocator's records. Pages that
+    /// the program never touched count too; the unused rest of a huge page does not.
+    pub resident_bytes: usize,
+    /// Live blocks, each rounded up to its size class or to pages.
+    pub in_use_bytes: usize,
+    /// Free blocks in thread caches and transfer caches.
+    pub cached_bytes: usize,
+    /// Whether the background thread exists.
+    pub background_running: bool,
+    /// Events that threads offered to the learner.
+    pub events: u64,
+    /// Those of them that found the queue full.
+    pub dropped_events: u64,
+    /// `dropped_events` as a share of `events`, from 0 to 1.
+    pub drop_rate: f64,
+    #[cfg_attr(
+        feature = "serde",
+        serde(serialize_with = "<[_] as serde::Serialize>::serialize")
+    )]
+    classes: [ClassStats; CLASS_COUNT],
+}
+
+/// The state of one size class, over all threads past and present.
+#[derive(Clone, Copy, Debug, Default)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize))]
+#[non_exhaustive]
+pub struct ClassStats {
+    /// The size of a block.
+    pub size: usize,
+    /// Live blocks, in bytes.
+    pub in_use_bytes: usize,
+    /// Free blocks in caches, in bytes.
+    pub cached_bytes: usize,
+    /// Allocations that found a block in their thread's cache. Needs the `hit-counters` feature.
+    pub hits: Option<u64>,
+    /// Allocations that found none, and fetched a batch.
+    pub refills: u64,
+    /// Batches handed back.
+    pub drains: u64,
+    /// The arm in force, below [`ARM_COUNT`](crate::ARM_COUNT). Higher arms cache more.
+    pub arm: usize,
+    /// The most blocks that one refill takes.
+    pub refill_size: usize,
+    /// The most blocks that a thread keeps.
+    pub drain_threshold: usize,
+    /// The blocks that a new thread's first refill takes.
+    pub prewarm: usize,
+    /// How often the learner has changed the arm. A count that climbs fast means oscillation.
+    pub policy_changes: u64,
+}
+
+impl Stats {
+    /// Every size class, smallest first.
+    pub fn classes(&self) -> &[ClassStats] {
+        &self.classes
+    }
+}
+
+/// Takes a snapshot, without allocating. It costs some microseconds, and a little more per thread.
+///
+/// ```
+/// # #[global_allocator]
+/// # static GLOBAL: banditalloc::BanditAlloc = banditalloc::BanditAlloc;
+/// let buffer = std::hint::black_box(vec![0u8; 1 << 20]);
+/// let stats = banditalloc::stats();
+/// assert!(stats.in_use_bytes >= buffer.len());
+/// println!("{stats}");
+/// ```
+pub fn stats() -> Stats {
+    refill::prepare();
+    let (usage, totals) = (HEAP.usage(), refill::totals());
+    let mut classes = [ClassStats::default(); CLASS_COUNT];
+    for (class, stats) in Class::all().zip(&mut classes) {
+        let (total, policy) = (totals[class.index()], learn::policy::get(class));
+        let issued = usage.issued[class.index()].saturating_sub(total.internal);
+        let cached = (total.cached + usage.in_transfer[class.index()]).min(issued);
+        *stats = ClassStats {
+            size: class.size(),
+            in_use_bytes: (issued - cached) * class.size(),
+            cached_bytes: cached * class.size(),
+            hits: cfg!(feature = "hit-counters").then_some(total.hits),
+            refills: total.refills,
+            drains: total.drains,
+            arm: policy.arm.into(),
+            refill_size: policy.refill.into(),
+            drain_threshold: policy.threshold.into(),
+            prewarm: policy.prewarm.into(),
+            policy_changes: learn::arm_changes(class),
+        };
+    }
+    let (queued, dropped_events) = learn::event_counts();
+    let events = queued + dropped_events;
+    Stats {
+        mapped_bytes: usage.mapped,
+        resident_bytes: usage.resident,
+        in_use_bytes: usage.large + classes.iter().map(|c| c.in_use_bytes).sum::<usize>(),
+        cached_bytes: classes.iter().map(|class| class.cached_bytes).sum(),
+        background_running: background::is_running(),
+        events,
+        dropped_events,
+        drop_rate: dropped_events as f64 / events.max(1) as f64,
+        classes,
+    }
+}
+
+pub(crate) extern "C" fn print_at_exit() {
+    let is_wanted = config::current().stats_at_exit;
+    if is_wanted {
+        os::print_line(format_args!("{}", stats()));
+    }
+}
+
+impl fmt::Display for Stats {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(f, "banditalloc statistics")?;
+        for (label, bytes) in [
+            ("mapped", self.mapped_bytes),
+            ("resident", self.resident_bytes),
+            ("in use", self.in_use_bytes),
+            ("cached", self.cached_bytes),
+        ] {
+            writeln!(f, "{label:>10} {:>12} KiB", bytes.div_ceil(1024))?;
+        }
+        let thread = if self.background_running {
+            "running"
+        } else {
+            "not running"
+        };
+        writeln!(
+            f,
+            "background thread {thread}; {} events, {} dropped ({:.3}%)",
+            self.events,
+            self.dropped_events,
+            self.drop_rate * 100.0
+        )?;
+        write!(f, "  size in use KiB cached KiB    refills     drains")?;
+        write!(f, " arm refill threshold prewarm changes")?;
+        if self.classes[0].hits.is_some() {
+            write!(f, "         hits")?;
+        }
+        for class in self.classes.iter().filter(|c| c.refills + c.drains > 0) {
+            write!(
+                f,
+                "\n{:>6} {:>10} {:>10} {:>10} {:>10} {:>3} {:>6} {:>9} {:>7} {:>7}",
+                class.size,
+                class.in_use_bytes.div_ceil(1024),
+                class.cached_bytes.div_ceil(1024),
+                class.refills,
+                class.drains,
+                class.arm,
+                class.refill_size,
+                class.drain_threshold,
+                class.prewarm,
+                class.policy_changes,
+            )?;
+            if let Some(hits) = class.hits {
+                write!(f, " {hits:>12}")?;
+            }
+        }
+        Ok(())
+    }
+}
