@@ -14,10 +14,20 @@ use anyhow::{Context, Result, ensure};
 use clap::Parser;
 use options::Options;
 use std::fs;
+use std::process::ExitCode;
 use summary::Summary;
 
-fn main() -> Result<()> {
-    let options = Options::parse();
+fn main() -> ExitCode {
+    match run(Options::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(options: Options) -> Result<()> {
     let workloads = options.selected_workloads();
     for file in options.json.iter().chain(&options.chart) {
         let dir = file.parent().filter(|dir| !dir.as_os_str().is_empty());

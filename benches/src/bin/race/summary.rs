@@ -109,26 +109,32 @@ fn median_bytes(samples: &[Sample], field: fn(&Sample) -> Option<u64>) -> Option
     values.as_deref().map(median)
 }
 
+/// Pairing the samples by round cancels a slow drift in the machine's speed.
+fn speed_ratio(own: &[Sample], baseline: &[Sample]) -> f64 {
+    let rounds = own.iter().zip(baseline);
+    median(
+        &rounds
+            .map(|(own, base)| base.seconds / own.seconds)
+            .collect::<Vec<_>>(),
+    )
+}
+
 fn row(heat: &Heat, contestants: &[Contestant], candidates: &[usize]) -> Row {
-    let timed = candidates
+    let speed = |index: usize| speed_ratio(&heat.samples[index], &heat.samples[candidates[0]]);
+    let fastest = candidates
         .iter()
-        .map(|&index| (index, median(&times(&heat.samples[index]))));
-    let (fastest, baseline_seconds) = timed.min_by(|a, b| a.1.total_cmp(&b.1)).expect("not empty");
+        .max_by(|&&a, &&b| speed(a).total_cmp(&speed(b)));
+    let fastest = *fastest.expect("there is a candidate");
     let baseline = &heat.samples[fastest];
     let rss = |samples| median_bytes(samples, |sample| sample.peak_rss_bytes);
     let outcome = |index: usize| {
         let samples = &heat.samples[index];
-        // Pairing by round cancels a slow drift in the machine's speed.
-        let rounds = baseline.iter().zip(samples);
-        let speeds: Vec<f64> = rounds
-            .map(|(base, own)| base.seconds / own.seconds)
-            .collect();
         let times = times(samples);
         Outcome {
             label: contestants[index].label.clone(),
             seconds: median(&times),
             ratios: Ratios {
-                speed_ratio: median(&speeds),
+                speed_ratio: speed_ratio(samples, baseline),
                 rss_ratio: rss(samples)
                     .zip(rss(baseline))
                     .map(|(own, base)| own / base),
@@ -143,7 +149,7 @@ fn row(heat: &Heat, contestants: &[Contestant], candidates: &[usize]) -> Row {
         name: heat.workload.name,
         group: heat.workload.group,
         baseline: contestants[fastest].label.clone(),
-        baseline_seconds,
+        baseline_seconds: median(&times(baseline)),
         results: (0..contestants.len()).map(outcome).collect(),
     }
 }
