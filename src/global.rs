@@ -1,6 +1,6 @@
 //! The `GlobalAlloc` implementation: the fast paths.
 
-use crate::heap::Block;
+use crate::cache::Block;
 use crate::size_class::Class;
 use crate::{cache, refill};
 use core::alloc::{GlobalAlloc, Layout};

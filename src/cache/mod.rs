@@ -9,7 +9,7 @@ use core::slice;
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 
-type Block = NonNull<u8>;
+pub(crate) type Block = NonNull<u8>;
 
 /// The longest list: its slots are one small block.
 pub(crate) const MAX_LIMIT: usize = MAX_SMALL / size_of::<Block>();

@@ -15,8 +15,8 @@ const BLOCK_NANOS: f32 = 0.3;
 const SORTED_NANOS: f32 = 3.0;
 const REVERSAL_NANOS: f32 = 20.0;
 
-/// A list that may hold 1 MiB costs as much as 1% of its thread's time.
-const COST_PER_BYTE: f32 = 0.01 / (1 << 20) as f32;
+/// A list that may hold 1 MiB costs as much as 0.5% of its thread's time.
+const COST_PER_BYTE: f32 = 0.005 / (1 << 20) as f32;
 
 /// The cost that halves the reward.
 const HALF_REWARD_COST: f32 = 0.01;

@@ -7,7 +7,7 @@ use super::{registry, threads};
 use crate::config::{self, Config};
 use crate::heap::HEAP;
 use crate::lock::{self, RawLock};
-use crate::{background, learn, os};
+use crate::{background, learn, os, stats};
 use core::cell::Cell;
 use core::sync::atomic::{AtomicBool, Ordering};
 
@@ -31,7 +31,7 @@ pub(super) fn set_up() {
         apply(None, &config);
         IS_SET_UP.store(true, Ordering::Release);
         drop(config);
-        os::at_exit(crate::stats::print_at_exit);
+        os::at_exit(stats::print_at_exit);
     }
 }
 

@@ -1,5 +1,7 @@
 //! Scenarios that need a process of their own. Each runs in a child, with a time-out.
 
+mod background;
+mod learning;
 mod memory;
 mod probe;
 #[path = "../support/mod.rs"]
@@ -61,9 +63,14 @@ fn run_in_child(scenario: &Scenario) -> Result<(), Failed> {
 }
 
 fn main() -> ExitCode {
-    let mut scenarios = [memory::SCENARIOS, threads::SCENARIOS]
-        .into_iter()
-        .flatten();
+    let mut scenarios = [
+        memory::SCENARIOS,
+        threads::SCENARIOS,
+        background::SCENARIOS,
+        learning::SCENARIOS,
+    ]
+    .into_iter()
+    .flatten();
     if env::args().nth(1).as_deref() == Some(CHILD_FLAG) {
         let name = env::args().nth(2).unwrap();
         (scenarios

@@ -1,6 +1,9 @@
 //! What the kernel says about this process.
 
 use std::fs;
+use std::path::PathBuf;
+use std::process::Command;
+use std::time::{Duration, Instant};
 
 /// A number from a `status` file of `/proc`.
 pub fn status_of(path: &str, field: &str) -> usize {
@@ -66,4 +69,32 @@ macro_rules! assert_below {
             stringify!($amount)
         );
     }};
+}
+
+/// The `/proc` directory of each thread.
+pub fn tasks() -> Vec<PathBuf> {
+    let tasks = fs::read_dir("/proc/self/task").unwrap();
+    tasks.map(|task| task.unwrap().path()).collect()
+}
+
+/// Polls until `holds`, without allocating.
+#[track_caller]
+pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let started = Instant::now();
+    while !holds() {
+        assert!(started.elapsed().as_secs() < 40, "never happened: {what}");
+        std::thread::sleep(Duration::from_millis(1));
+    }
+}
+
+/// Runs a scenario with more variables, and returns its standard error.
+pub fn rerun<'a>(scenario: &str, variables: impl Iterator<Item = (String, &'a str)>) -> String {
+    let mut command = Command::new(std::env::current_exe().unwrap());
+    let output = command
+        .args([crate::CHILD_FLAG, scenario])
+        .envs(variables)
+        .output()
+        .unwrap();
+    assert!(output.status.success(), "{output:?}");
+    String::from_utf8(output.stderr).unwrap()
 }

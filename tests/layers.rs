@@ -1,0 +1,79 @@
+//! Imports point one way, so that no learning or metrics code can reach the fast paths.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+/// Each module, and the modules that it may name.
+const LAYERS: &[(&str, &[&str])] = &[
+    ("global", &["cache", "refill", "size_class"]),
+    ("cache", &["size_class"]),
+    (
+        "refill",
+        &[
+            "background",
+            "cache",
+            "config",
+            "heap",
+            "learn",
+            "lock",
+            "os",
+            "size_class",
+            "stats",
+        ],
+    ),
+    (
+        "background",
+        &["config", "heap", "learn", "lock", "os", "sync"],
+    ),
+    ("learn", &["lock", "size_class", "sync"]),
+    ("heap", &["fit", "lock", "os", "size_class"]),
+    ("os", &[]),
+];
+
+fn sources(path: &Path) -> Vec<PathBuf> {
+    match fs::read_dir(path) {
+        Ok(entries) => entries
+            .flat_map(|entry| sources(&entry.unwrap().path()))
+            .collect(),
+        Err(_) => vec![path.with_extension("rs")],
+    }
+}
+
+/// The first segment of each path that starts with `crate::`, outside comments.
+fn imports(source: &str) -> Vec<String> {
+    let lines = source
+        .lines()
+        .filter(|line| !line.trim_start().starts_with("//"));
+    let code = String::from_iter(lines);
+    let paths = code
+        .split("crate::")
+        .skip(1)
+        .flat_map(|rest| match rest.strip_prefix('{') {
+            Some(group) => group.split('}').next().unwrap().split(',').collect(),
+            None => vec![rest],
+        });
+    let is_name = |c: &char| c.is_alphanumeric() || *c == '_';
+    paths
+        .map(|path| path.trim().chars().take_while(is_name).collect())
+        .collect()
+}
+
+#[test]
+fn imports_follow_the_layers() {
+    assert_eq!(
+        imports("use crate::{a, b_c::D};\n// crate::e\ncrate::f::g()"),
+        ["a", "b_c", "f"]
+    );
+    for (module, allowed) in LAYERS {
+        for file in sources(
+            &Path::new(env!("CARGO_MANIFEST_DIR"))
+                .join("src")
+                .join(module),
+        ) {
+            for import in imports(&fs::read_to_string(&file).unwrap()) {
+                let is_allowed = import == *module || allowed.contains(&&*import);
+                assert!(is_allowed, "{} imports {import}", file.display());
+            }
+        }
+    }
+}
