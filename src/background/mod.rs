@@ -88,6 +88,11 @@ pub(crate) fn is_running() -> bool {
     SIGNALS.mode.load(Relaxed) == THREAD_RUNS
 }
 
+#[cfg(feature = "malloc")]
+pub(crate) fn is_dormant() -> bool {
+    SIGNALS.mode.load(Relaxed) == DORMANT
+}
+
 /// Tells of slow paths that have run. This may start the thread, which may allocate; so the caller
 /// holds no lock, and its cache is in order.
 pub(crate) fn notify(load: Load) {

@@ -7,7 +7,7 @@ use core::time::Duration;
 
 const LEARNING_STEP: Duration = Duration::from_millis(10);
 
-/// Learning goes on for this many steps after a thread was last busy, since a good arm is quiet.
+/// Learning goes on for this many steps after a thread was last busy or an arm last changed.
 const STEPS_AFTER_BUSY: u32 = 8;
 
 /// One purge notes what is free, and the next returns what still is.
@@ -59,12 +59,13 @@ pub(super) fn run() {
         if flags & (ACTIVE | RECONFIGURED) != 0 {
             purging.owe(PURGES_AFTER_ACTIVITY, now);
         }
-        if learning.take_turn(step, now) {
-            learn::step();
+        let is_purge_due = purging.take_turn(delay, now);
+        if (learning.take_turn(step, now) || is_purge_due) && learn::step() {
+            learning.owe(STEPS_AFTER_BUSY, now);
         }
         // Any slow path from here on rings the bell, so none can slip in behind the last purge.
         advance_epoch();
-        if purging.take_turn(delay, now) {
+        if is_purge_due {
             purge(Reach::Idle);
         }
         let mut wanted = STOP | RECONFIGURED;

@@ -181,10 +181,17 @@ thread_local! {
     static LISTS: Cell<&'static FreeLists> = const { Cell::new(&NO_LISTS) };
 }
 
+#[inline(always)]
+fn current() -> &'static FreeLists {
+    // Unlike `get` and `with`, this is inlined early enough to leave no call to the accessor in a
+    // program of several codegen units. It cannot fail, as the value has no destructor.
+    LISTS.try_with(|lists| lists.get()).unwrap_or(&NO_LISTS)
+}
+
 /// Takes a block from this thread's list.
 #[inline(always)]
 pub(crate) fn pop(class: Class) -> Option<Block> {
-    let lists = LISTS.get();
+    let lists = current();
     // SAFETY: installed lists are this thread's, and `NO_LISTS` has limits of zero.
     let block = unsafe { lists.of(class).pop() }?;
     #[cfg(feature = "hit-counters")]
@@ -199,7 +206,7 @@ pub(crate) fn pop(class: Class) -> Option<Block> {
 #[inline(always)]
 pub(crate) unsafe fn push(class: Class, block: Block) -> bool {
     // SAFETY: as in `pop`, and the caller's promise.
-    unsafe { LISTS.get().of(class).push(block) }
+    unsafe { current().of(class).push(block) }
 }
 
 /// Makes this thread use `lists`, or none.

@@ -6,6 +6,8 @@ mod depot;
 mod extent;
 mod free_extents;
 mod large;
+#[cfg(feature = "malloc")]
+mod lookup;
 mod metadata;
 mod page_map;
 mod pages;
@@ -19,7 +21,7 @@ mod usage;
 mod verify;
 
 pub(crate) use purge::Reach;
-pub(crate) use small::Route;
+pub(crate) use small::{Route, TO_SPANS, TO_TRANSFER};
 pub use verify::Corruption;
 
 use crate::lock::{Lock, RawLock};

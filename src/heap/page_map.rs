@@ -14,6 +14,8 @@ use core::ops::Range;
 use core::ptr;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicPtr, AtomicUsize};
+#[cfg(feature = "malloc")]
+use {crate::size_class::Class, core::sync::atomic::AtomicU8};
 
 /// The map covers addresses below two to this power.
 const ADDRESS_BITS: u32 = if usize::BITS < 48 { usize::BITS } else { 48 };
@@ -26,6 +28,9 @@ const WORD: usize = usize::BITS as usize;
 struct Leaf {
     extents: [AtomicPtr<Extent>; LEAF_PAGES],
     dirty: [AtomicUsize; LEAF_PAGES / WORD],
+    /// For a page of a span its class plus one, and else zero.
+    #[cfg(feature = "malloc")]
+    classes: [AtomicU8; LEAF_PAGES],
 }
 
 pub(super) struct PageMap {
@@ -119,6 +124,34 @@ impl PageMap {
         };
         let start = find(pages.start, 0)?;
         Some(start..find(start, usize::MAX).unwrap_or(pages.end))
+    }
+}
+
+/// Look-ups of any address at all, for callers that do not know a block's size.
+#[cfg(feature = "malloc")]
+impl PageMap {
+    #[inline(always)]
+    fn leaf_if_mapped(&self, page: usize) -> Option<&Leaf> {
+        // SAFETY: leaves are never unmapped.
+        unsafe { self.leaves.get(page / LEAF_PAGES)?.load(Acquire).as_ref() }
+    }
+
+    pub(super) fn set_class(&self, pages: Range<usize>, class: Option<Class>) {
+        let code = class.map_or(0, |class| class.index() as u8 + 1);
+        pages.for_each(|page| self.leaf(page).classes[page % LEAF_PAGES].store(code, Relaxed));
+    }
+
+    #[inline(always)]
+    pub(super) fn class(&self, page: usize) -> Option<Class> {
+        let code = self.leaf_if_mapped(page)?.classes[page % LEAF_PAGES].load(Relaxed);
+        Class::at(usize::from(code).wrapping_sub(1))
+    }
+
+    /// Like [`extent`](Self::extent), but for a page that may never have been mapped.
+    pub(super) fn extent_if_any(&self, page: usize) -> Option<&'static Extent> {
+        let extent = self.leaf_if_mapped(page)?.extents[page % LEAF_PAGES].load(Relaxed);
+        // SAFETY: descriptors are never unmapped.
+        unsafe { extent.as_ref() }
     }
 }
 

@@ -12,6 +12,10 @@ use core::sync::atomic::Ordering::Relaxed;
 /// A depot with this many free bytes in its spans lets other shards adopt them.
 const SURPLUS: usize = 256 * 1024;
 
+/// Depths for [`Heap::give`]: past the transfer cache, and into it as far as it has room.
+pub(crate) const TO_SPANS: usize = 0;
+pub(crate) const TO_TRANSFER: usize = usize::MAX;
+
 /// Where a batch of blocks came from or went.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Route {
@@ -77,6 +81,8 @@ impl<M: Memory> Heap<M> {
         for page in span.page_range().skip(1).take(pages - 2) {
             self.map.set(page, span);
         }
+        #[cfg(feature = "malloc")]
+        self.map.set_class(span.page_range(), Some(class));
         span.blocks.reset(Shape::of(class));
         depot.adopt(span, shard);
         Some(())
@@ -90,26 +96,28 @@ impl<M: Memory> Heap<M> {
         }
     }
 
-    /// Takes back blocks, by `route` if it has room, and tells which way they went.
+    /// Takes back blocks, and tells which way they went: to a transfer cache if that leaves it with
+    /// at most `depth` blocks, and else to their spans.
     ///
     /// # Safety
     /// The blocks are distinct blocks of `class` from this heap, and the caller gives them up.
-    pub(crate) unsafe fn give(&self, class: Class, blocks: &mut [Block], route: Route) -> Route {
-        let mut route = route;
-        let mut blocks = blocks;
+    pub(crate) unsafe fn give(&self, class: Class, blocks: &mut [Block], depth: usize) -> Route {
+        let (mut blocks, mut depth) = (blocks, depth);
         while let Some(&first) = blocks.first() {
             // Going to the owner brings a consumer's blocks back to their producer.
             let shard = self.extent_of(first).blocks.shard();
             let mut depot = self.depot(shard, class).lock();
-            if route == Route::Transfer && self.transfer(&mut depot, class).push(blocks) {
-                break;
+            if depot.transfer.blocks().len() + blocks.len() <= depth
+                && self.transfer(&mut depot, class).push(blocks)
+            {
+                return Route::Transfer;
             }
-            route = Route::Spans;
+            depth = TO_SPANS;
             let foreign = self.sort_into_spans(&mut depot, shard, class, blocks);
             self.review_offer(&mut depot, shard, class);
             blocks = &mut blocks[..foreign];
         }
-        route
+        Route::Spans
     }
 
     fn transfer<'a>(&self, depot: &'a mut Depot, class: Class) -> &'a mut Transfer {
@@ -156,6 +164,8 @@ impl<M: Memory> Heap<M> {
     #[inline(never)]
     fn release_span(&self, depot: &mut Depot, span: &'static Extent) {
         depot.disown(span);
+        #[cfg(feature = "malloc")]
+        self.map.set_class(span.page_range(), None);
         let mut pages = self.pages();
         pages.state.in_spans -= span.pages.get();
         pages.release(span);
@@ -173,7 +183,7 @@ impl<M: Memory> Heap<M> {
                     break;
                 }
                 // SAFETY: they were given up as blocks of this class.
-                unsafe { self.give(class, blocks, Route::Spans) };
+                unsafe { self.give(class, blocks, TO_SPANS) };
             }
         }
     }

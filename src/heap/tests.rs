@@ -76,7 +76,7 @@ impl Model {
         Some(block)
     }
 
-    fn free(&mut self, blocks: &[Block], route: Route) {
+    fn free(&mut self, blocks: &[Block], depth: usize) {
         let mut by_class = vec![Vec::new(); CLASS_COUNT];
         for &block in blocks {
             let (layout, byte) = self.live.remove(&block).unwrap();
@@ -89,12 +89,12 @@ impl Model {
         }
         for (class, blocks) in Class::all().zip(&mut by_class) {
             // SAFETY: they were live, and of this class.
-            unsafe { self.heap.give(class, blocks, route) };
+            unsafe { self.heap.give(class, blocks, depth) };
         }
     }
 
     fn free_all(&mut self) {
-        self.free(&Vec::from_iter(self.live.keys().copied()), Route::Transfer);
+        self.free(&Vec::from_iter(self.live.keys().copied()), TO_TRANSFER);
     }
 
     fn resize(&mut self, block: Block, size: usize) -> Option<Block> {
@@ -123,10 +123,7 @@ impl Model {
                 let mut blocks: Vec<_> = self.live.keys().copied().collect();
                 rng.shuffle(&mut blocks);
                 blocks.truncate(blocks.len() * share / 100);
-                self.free(
-                    &blocks,
-                    [Route::Spans, Route::Transfer][usize::from(transfer)],
-                );
+                self.free(&blocks, [TO_SPANS, TO_TRANSFER][usize::from(transfer)]);
             }
             Step::Resize(pick, size) => {
                 let large = (self.live.iter()).filter(|(_, live)| Class::of(live.0).is_none());
@@ -202,7 +199,7 @@ fn refills_come_in_address_order_after_shuffled_frees() {
     let (mut model, class) = (Model::new(PAGE), Class::of_size(64).unwrap());
     let mut blocks = model.small(0, class, 1000);
     fastrand::Rng::with_seed(2).shuffle(&mut blocks);
-    model.free(&blocks[..700], Route::Spans);
+    model.free(&blocks[..700], TO_SPANS);
     assert!(model.small(0, class, 700).iter().rev().is_sorted());
 }
 
@@ -214,7 +211,7 @@ fn free_pages_inside_spans_are_purged_and_rounded_inward() {
         let blocks = model.small(0, class, 64 * 256);
         let is_kept = |block: &Block| block.addr().get() % 65_536 == 20_480;
         let freed = Vec::from_iter(blocks.into_iter().filter(|block| !is_kept(block)));
-        model.free(&freed, Route::Spans);
+        model.free(&freed, TO_SPANS);
         model.heap.purge(Reach::All);
         let discarded = model.heap.os.settings().discarded;
         assert!(discarded >= 63 * (65_536 - page_size), "{discarded}");
@@ -235,7 +232,7 @@ fn a_timed_purge_returns_only_what_was_not_needed() {
     }
     let blocks = model.small(0, Class::of_size(4096).unwrap(), 4096);
     let freed = blocks.chunks(16).flat_map(|span| &span[1..]);
-    model.free(&Vec::from_iter(freed.copied()), Route::Spans);
+    model.free(&Vec::from_iter(freed.copied()), TO_SPANS);
     model.heap.purge(Reach::Idle);
     assert_eq!(resident(&model), 16);
     model.heap.purge(Reach::Idle);
@@ -251,7 +248,7 @@ fn zeroed_blocks_are_zero_when_discarding_fails_or_is_partial() {
             model.large(layout(9 * PAGE, 8), false);
             let block = model.large(layout(40 * MIB + PAGE, 8), false).unwrap();
             model.large(layout(9 * PAGE, 8), false);
-            model.free(&[block], Route::Spans);
+            model.free(&[block], TO_SPANS);
             purge.then(|| model.heap.purge(Reach::All));
             assert_eq!(model.large(layout(40 * MIB + PAGE, 8), true), Some(block));
         }
@@ -263,7 +260,7 @@ fn zeroed_blocks_are_zero_when_discarding_fails_or_is_partial() {
 fn extents_coalesce_and_resize_in_place() {
     let mut model = Model::new(PAGE);
     let blocks = [(); 4].map(|()| model.large(layout(MIB / 2, 8), false).unwrap());
-    model.free(&[blocks[2], blocks[0], blocks[1]], Route::Spans);
+    model.free(&[blocks[2], blocks[0], blocks[1]], TO_SPANS);
     assert_eq!(model.large(layout(3 * MIB / 2, 8), false), Some(blocks[0]));
     assert_eq!(model.resize(blocks[0], MIB / 2), Some(blocks[0]));
     assert_eq!(model.large(layout(MIB, 8), false), Some(blocks[1]));
@@ -294,7 +291,7 @@ fn huge_pages_are_for_big_dense_heaps() {
     assert!(!model.heap.os.settings().huge);
     blocks.extend((0..63).flat_map(|_| model.large(layout(MIB, 8), false)));
     assert!(model.heap.os.settings().huge);
-    model.free(&Vec::from_iter(blocks.into_iter().step_by(2)), Route::Spans);
+    model.free(&Vec::from_iter(blocks.into_iter().step_by(2)), TO_SPANS);
     model.heap.purge(Reach::All);
     assert!(!model.heap.os.settings().huge);
 }
@@ -303,7 +300,7 @@ fn huge_pages_are_for_big_dense_heaps() {
 fn a_shard_adopts_the_spare_spans_of_another() {
     let (mut model, class) = (Model::new(PAGE), Class::of_size(1024).unwrap());
     let blocks = model.small(0, class, 4096);
-    model.free(&Vec::from_iter(blocks.into_iter().step_by(2)), Route::Spans);
+    model.free(&Vec::from_iter(blocks.into_iter().step_by(2)), TO_SPANS);
     let in_use = model.heap.pages().state.in_use;
     assert_eq!(model.small(1, class, 1500).len(), 1500);
     assert_eq!(model.heap.pages().state.in_use, in_use);
@@ -313,9 +310,9 @@ fn a_shard_adopts_the_spare_spans_of_another() {
 #[test]
 fn the_checker_reports_bad_frees() {
     let (small, other) = (Class::of_size(64).unwrap(), Class::of_size(80).unwrap());
-    let routes = [Route::Spans, Route::Transfer];
-    for (class, first) in [(small, routes[0]), (small, routes[1]), (other, routes[1])] {
-        for second in routes
+    let depths = [TO_SPANS, TO_TRANSFER];
+    for (class, first) in [(small, depths[0]), (small, depths[1]), (other, depths[1])] {
+        for second in depths
             .into_iter()
             .filter(|&second| class == small || second == first)
         {

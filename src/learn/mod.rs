@@ -41,24 +41,29 @@ pub(crate) fn report(event: Event) {
     EVENTS.push(event);
 }
 
-/// Learns from the queued events, and writes the policy table.
-pub(crate) fn step() {
+/// Learns from the queued events, and writes the policy table. Tells whether an arm changed.
+pub(crate) fn step() -> bool {
     let mut learners = LEARNERS.lock();
     let Some(learners) = learners.as_mut() else {
-        return;
+        return false;
     };
     // SAFETY: the lock is held. The loop ends, as reports need tickets.
     while let Some(event) = unsafe { EVENTS.pop() } {
         learners[event.class.index()].observe(&event);
     }
+    let mut changed = false;
     for (class, learner) in Class::all().zip(learners) {
         let (old, new) = (policy::get(class), learner.decide(class));
         if new != old {
             policy::set(class, new);
-            ARM_CHANGES[class.index()].fetch_add((new.arm != old.arm).into(), Relaxed);
+        }
+        if new.arm != old.arm {
+            ARM_CHANGES[class.index()].fetch_add(1, Relaxed);
+            changed = true;
         }
     }
     TICKETS.store(REPORTS_PER_STEP, Relaxed);
+    changed
 }
 
 /// Forgets all that was learned. Then either learns afresh, or keeps every class on `fixed_arm`.

@@ -3,7 +3,7 @@
 use super::take_one;
 use super::thread_cache::ThreadCache;
 use crate::cache::MAX_LIMIT;
-use crate::heap::{Block, HEAP, Route};
+use crate::heap::{Block, HEAP, TO_SPANS, TO_TRANSFER};
 use crate::learn::policy;
 use crate::size_class::{CLASS_COUNT, Class, MAX_SMALL};
 use core::cell::Cell;
@@ -88,7 +88,7 @@ impl ThreadCache {
     /// Sets a list's limit, draining what is over it. Short of memory for slots, it stays as it is.
     pub(super) fn set_limit(&self, class: Class, limit: usize) {
         let list = self.list(class);
-        self.drain(class, list.len().saturating_sub(limit), Route::Spans);
+        self.drain(class, list.len().saturating_sub(limit), TO_SPANS);
         let (old_slots, old_storage) = (list.slots(), storage_for(list.limit()));
         let slots = match storage_for(limit) {
             None => self.starter_slots(class),
@@ -105,7 +105,7 @@ impl ThreadCache {
         let left = NonNull::new(old_slots).filter(|_| slots != old_slots);
         if let Some((storage, left)) = old_storage.zip(left) {
             // SAFETY: the list has left these slots, which were taken as a block of that class.
-            unsafe { HEAP.give(storage, &mut [left.cast()], Route::Transfer) };
+            unsafe { HEAP.give(storage, &mut [left.cast()], TO_TRANSFER) };
         }
     }
 

@@ -11,7 +11,7 @@ mod threads;
 mod upkeep;
 
 use crate::background::{self, Load};
-use crate::heap::{Block, Corruption, HEAP, Route};
+use crate::heap::{Block, Corruption, HEAP, TO_SPANS};
 use crate::size_class::{CLASS_COUNT, Class};
 use core::alloc::Layout;
 use core::mem::MaybeUninit;
@@ -48,6 +48,21 @@ fn finish(large_bytes: usize) {
     }
 }
 
+/// Set once the C library's own frees may come here. Some hold the lock that starting a thread
+/// needs, so from then on only allocations start the background thread.
+#[cfg(feature = "malloc")]
+pub(crate) static SERVES_C: core::sync::atomic::AtomicBool =
+    core::sync::atomic::AtomicBool::new(false);
+
+#[inline]
+fn finish_free(large_bytes: usize) {
+    #[cfg(feature = "malloc")]
+    if background::is_dormant() && SERVES_C.load(core::sync::atomic::Ordering::Relaxed) {
+        return;
+    }
+    finish(large_bytes);
+}
+
 /// Allocates a block of a class whose list is empty.
 #[cold]
 #[inline(never)]
@@ -71,10 +86,10 @@ pub(crate) unsafe extern "C" fn free_small(block: Block, class: Class) {
     unsafe {
         match threads::for_free() {
             Some(cache) => cache.overflow(class, block),
-            None => _ = HEAP.give(class, &mut [block], Route::Spans),
+            None => _ = HEAP.give(class, &mut [block], TO_SPANS),
         }
     }
-    finish(0);
+    finish_free(0);
 }
 
 /// Allocates a block that no class fits.
@@ -97,7 +112,7 @@ pub(crate) extern "C" fn allocate_large(size: usize, align: usize, zeroed: bool)
 #[inline(never)]
 pub(crate) unsafe extern "C" fn free_large(block: Block) {
     // SAFETY: the caller's promise.
-    finish(unsafe { HEAP.free_large(block) });
+    finish_free(unsafe { HEAP.free_large(block) });
 }
 
 /// # Safety
@@ -118,7 +133,7 @@ pub(crate) fn prepare() {
 #[cold]
 pub(crate) fn flush_this_thread() {
     if let Some(cache) = threads::existing() {
-        cache.flush(Route::Spans);
+        cache.flush(TO_SPANS);
     }
 }
 

@@ -5,7 +5,7 @@ use super::registry::Shared;
 use super::take_one;
 use super::upkeep::Clock;
 use crate::cache::FreeList;
-use crate::heap::{Block, HEAP, PAGE, Route};
+use crate::heap::{Block, HEAP, PAGE, Route, TO_SPANS};
 use crate::learn::event::Traffic;
 use crate::learn::policy::Policy;
 use crate::size_class::{CLASS_COUNT, Class};
@@ -109,7 +109,7 @@ impl ThreadCache {
         // SAFETY: the list is this thread's, and the caller gives up the block.
         unsafe {
             if !self.list(class).push(block) {
-                HEAP.give(class, &mut [block], Route::Spans);
+                HEAP.give(class, &mut [block], TO_SPANS);
             }
         }
     }
@@ -149,13 +149,14 @@ impl ThreadCache {
         self.grow(class);
         if list.len() == list.limit() {
             let keep = if streak > 2 { 0 } else { list.len() / 2 };
-            self.drain(class, list.len() - keep, Route::Transfer);
+            let depth = self.ledger(class).policy.get().threshold.into();
+            self.drain(class, list.len() - keep, depth);
         }
     }
 
     /// Empties a list into the spans and keeps it short, so that little stays if the thread parks.
     fn unpin(&self, class: Class) {
-        self.drain(class, usize::MAX, Route::Spans);
+        self.drain(class, usize::MAX, TO_SPANS);
         if self.list(class).limit() > SCATTERED_LIMIT {
             self.set_limit(class, SCATTERED_LIMIT);
             HEAP.flush_transfers(class);
@@ -174,8 +175,8 @@ impl ThreadCache {
         unsafe { core::slice::from_raw_parts(list.slots(), list.len()) }
     }
 
-    /// Hands up to `count` of the oldest blocks to the heap.
-    pub(super) fn drain(&self, class: Class, count: usize, route: Route) {
+    /// Hands up to `count` of the oldest blocks to the heap, with a `depth` for the transfer cache.
+    pub(super) fn drain(&self, class: Class, count: usize, depth: usize) {
         if count.min(self.list(class).len()) == 0 {
             return;
         }
@@ -183,7 +184,7 @@ impl ThreadCache {
         // SAFETY: the list is this thread's, and holds free blocks of its class.
         unsafe {
             self.list(class).drain(count, |blocks| {
-                self.record(class, blocks.len(), HEAP.give(class, blocks, route));
+                self.record(class, blocks.len(), HEAP.give(class, blocks, depth));
             });
         }
     }
@@ -193,10 +194,10 @@ impl ThreadCache {
         Class::all().filter(|&class| self.list(class).limit() > 0)
     }
 
-    /// Hands every block back by `route`, and all slots but the starter ones.
-    pub(super) fn flush(&self, route: Route) {
+    /// Hands every block back, and all slots but the starter ones.
+    pub(super) fn flush(&self, depth: usize) {
         for class in self.classes() {
-            self.drain(class, usize::MAX, route);
+            self.drain(class, usize::MAX, depth);
             self.set_limit(class, 0);
         }
     }

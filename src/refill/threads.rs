@@ -4,7 +4,7 @@ use super::thread_cache::ThreadCache;
 use super::{process, registry, take_one};
 use crate::background::{self, Load};
 use crate::cache;
-use crate::heap::{HEAP, Route};
+use crate::heap::{HEAP, TO_TRANSFER};
 use crate::os::{self, ThreadExitHook};
 use crate::size_class::Class;
 use core::alloc::Layout;
@@ -104,13 +104,13 @@ extern "C" fn retire(_: *mut c_void) {
         block.as_ref()
     };
     cache.end_window();
-    cache.flush(Route::Transfer);
+    cache.flush(TO_TRANSFER);
     if os::is_main_thread() {
         MAIN_THREAD_EXITED.store(true, Relaxed);
     }
     let was_last = registry::remove(&cache.shared);
     // SAFETY: it was taken as a block of this class, and nothing refers to it now.
-    unsafe { HEAP.give(CACHE_CLASS, &mut [block.cast()], Route::Transfer) };
+    unsafe { HEAP.give(CACHE_CLASS, &mut [block.cast()], TO_TRANSFER) };
     if was_last && MAIN_THREAD_EXITED.load(Relaxed) {
         // The background thread must not keep a process alive whose own threads have all ended.
         background::review(true);
