@@ -171,20 +171,23 @@ impl<M: Memory> Heap<M> {
         pages.release(span);
     }
 
-    /// Sorts what the transfer caches of `class` hold into spans.
-    pub(crate) fn flush_transfers(&self, class: Class) {
+    /// Sorts what a transfer cache holds into spans.
+    pub(crate) fn flush_transfer(&self, shard: usize, class: Class) {
         const BATCH: usize = 128;
         let mut batch = [MaybeUninit::uninit(); BATCH];
-        for shard in 0..SHARDS {
-            // Bounded, because other threads may keep filling it.
-            for _ in 0..Transfer::capacity_for(Shape::of(class)).div_ceil(BATCH) {
-                let blocks = self.depot(shard, class).lock().transfer.pop(&mut batch);
-                if blocks.is_empty() {
-                    break;
-                }
-                // SAFETY: they were given up as blocks of this class.
-                unsafe { self.give(class, blocks, TO_SPANS) };
+        // Bounded, because other threads may keep filling it.
+        for _ in 0..Transfer::capacity_for(Shape::of(class)).div_ceil(BATCH) {
+            let blocks = self.depot(shard, class).lock().transfer.pop(&mut batch);
+            if blocks.is_empty() {
+                break;
             }
+            // SAFETY: they were given up as blocks of this class.
+            unsafe { self.give(class, blocks, TO_SPANS) };
         }
+    }
+
+    /// Flushes the transfer caches of `class` in every shard.
+    pub(crate) fn flush_transfers(&self, class: Class) {
+        (0..SHARDS).for_each(|shard| self.flush_transfer(shard, class));
     }
 }

@@ -35,20 +35,24 @@ impl<const ARMS: usize> Bandit<ARMS> {
         self.means[arm] += (reward.clamp(0.0, 1.0) - self.means[arm]) / self.weights[arm];
     }
 
+    /// The discounted mean reward of `arm`, if it has been tried.
+    pub(crate) fn mean(&self, arm: usize) -> Option<f32> {
+        (self.weights[arm] > 0.0).then_some(self.means[arm])
+    }
+
     /// The arm to play next: the first untried one, or else the one with the highest bound.
     #[cfg(test)]
     pub(crate) fn select(&self) -> usize {
-        self.select_among(|_| true).unwrap_or(0)
+        self.select_among(0..ARMS).unwrap_or(0)
     }
 
-    /// The first untried arm of those that are `eligible`, or else the one with the highest bound.
-    pub(crate) fn select_among(&self, eligible: impl Fn(usize) -> bool) -> Option<usize> {
+    /// The first untried arm among `arms`, or else the one with the highest bound.
+    pub(crate) fn select_among(&self, arms: impl Iterator<Item = usize>) -> Option<usize> {
         let log_total = self.weights.iter().sum::<f32>().max(1.0).ln();
         let bound = |arm: usize| match self.weights[arm] {
             0.0 => f32::INFINITY,
             weight => self.means[arm] + self.exploration * (log_total / weight).sqrt(),
         };
-        let arms = (0..ARMS).filter(|&arm| eligible(arm));
         arms.reduce(|best, arm| if bound(arm) > bound(best) { arm } else { best })
     }
 }
@@ -107,12 +111,12 @@ mod tests {
     }
 
     #[test]
-    fn odd_input_changes_nothing_and_only_eligible_arms_are_picked() {
+    fn odd_input_changes_nothing_and_only_offered_arms_are_picked() {
         let mut bandit = Bandit::<4>::new(0.9, 0.1);
         bandit.reward(4, 1.0);
         bandit.reward(0, f32::NAN);
         assert_eq!(bandit.select(), 0);
-        assert_eq!(bandit.select_among(|arm| arm > 1), Some(2));
-        assert_eq!(bandit.select_among(|_| false), None);
+        assert_eq!(bandit.select_among([3, 2].into_iter()), Some(3));
+        assert_eq!(bandit.select_among(0..0), None);
     }
 }

@@ -10,13 +10,13 @@ use core::time::Duration;
 
 /// Slow-path work in nanoseconds: for a batch, for each block in it, on top of that for a block
 /// that goes through a span, and for a batch that undoes the one before.
-const BATCH_NANOS: f32 = 50.0;
+const BATCH_NANOS: f32 = 100.0;
 const BLOCK_NANOS: f32 = 0.3;
 const SORTED_NANOS: f32 = 3.0;
-const REVERSAL_NANOS: f32 = 20.0;
+const REVERSAL_NANOS: f32 = 100.0;
 
-/// A list that may hold 1 MiB costs as much as 0.5% of its thread's time.
-const COST_PER_BYTE: f32 = 0.005 / (1 << 20) as f32;
+/// A list that may hold 1 MiB costs as much as 1% of its thread's time.
+const COST_PER_BYTE: f32 = 0.01 / (1 << 20) as f32;
 
 /// The cost that halves the reward.
 const HALF_REWARD_COST: f32 = 0.01;
@@ -25,7 +25,11 @@ const HALF_REWARD_COST: f32 = 0.01;
 const WORTH_A_TRIAL: f32 = 0.0002;
 
 const DISCOUNT: f32 = 0.9;
-const EXPLORATION: f32 = 0.03;
+const EXPLORATION: f32 = 0.02;
+const UNTAUGHT: Bandit<ARM_COUNT> = Bandit::new(DISCOUNT, EXPLORATION);
+
+/// A reward this far from its arm's mean shows a new phase, and voids what the other arms earned.
+const NEW_PHASE: f32 = 0.15;
 
 /// A shorter window shows how a thread starts, not how an arm serves it.
 const MIN_WINDOW: Duration = Duration::from_millis(1);
@@ -86,7 +90,7 @@ pub(super) struct ClassLearner {
 impl ClassLearner {
     pub(super) const fn new() -> Self {
         Self {
-            bandit: Bandit::new(DISCOUNT, EXPLORATION),
+            bandit: UNTAUGHT,
             observed: [None; ARM_COUNT],
             arm: DEFAULT_ARM,
             prewarm: None,
@@ -125,9 +129,13 @@ impl ClassLearner {
     pub(super) fn decide(&mut self, class: Class) -> Policy {
         let observed = core::mem::take(&mut self.observed);
         for (arm, seen) in observed.iter().enumerate() {
-            if let Some(seen) = seen {
-                (self.bandit).reward(arm, 1.0 / (1.0 + seen.cost(class) / HALF_REWARD_COST));
+            let Some(seen) = seen else { continue };
+            let reward = 1.0 / (1.0 + seen.cost(class) / HALF_REWARD_COST);
+            let is_surprise = |mean: f32| (mean - reward).abs() > NEW_PHASE;
+            if self.bandit.mean(arm).is_some_and(is_surprise) {
+                self.bandit = UNTAUGHT;
             }
+            self.bandit.reward(arm, reward);
         }
         // Reports lag behind, so a new arm stays until its first one is in.
         if let Some(seen) = observed[self.arm] {
@@ -135,8 +143,9 @@ impl ClassLearner {
                 let threshold = Policy::new(class, arm, None).threshold.into();
                 seen.least_cost_with(class, threshold) + WORTH_A_TRIAL < seen.cost(class)
             };
-            let next = (self.bandit).select_among(|arm| arm == self.arm || is_promising(arm));
-            self.arm = next.unwrap_or(self.arm);
+            // Trying a larger arm risks a little memory, and a smaller one speed: so largest first.
+            let arms = (0..ARM_COUNT).rev().filter(|&arm| arm == self.arm || is_promising(arm));
+            self.arm = self.bandit.select_among(arms).unwrap_or(self.arm);
         }
         self.policy(class)
     }

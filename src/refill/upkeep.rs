@@ -3,6 +3,7 @@
 
 use super::thread_cache::ThreadCache;
 use crate::background::{self, Load};
+use crate::heap::HEAP;
 use crate::learn::event::Event;
 use crate::learn::{self, policy};
 use crate::os;
@@ -136,6 +137,7 @@ impl ThreadCache {
         let limit = if is_idle { 0 } else { policy.threshold.into() };
         if self.list(class).limit() > limit {
             self.set_limit(class, limit);
+            HEAP.flush_transfer(self.shared.shard, class);
             // The drain is the old setting's doing.
             ledger.traffic.take();
         }
