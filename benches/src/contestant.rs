@@ -1,6 +1,7 @@
 //! A contestant's process: runs one workload once and prints a [`Sample`] as JSON.
 
-use crate::workloads::{self, Job};
+use crate::process;
+use crate::workloads::{self, Group, Job};
 use serde::{Deserialize, Serialize};
 use std::path::Path;
 use std::process::ExitCode;
@@ -8,16 +9,50 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
-/// Reads how many bytes the allocator holds in its caches. It is called from a thread of its own.
-pub type Probe = fn() -> u64;
+/// Asks the allocator about itself. It is also called from a thread of its own.
+pub type Probe = fn() -> Reading;
+
+/// What a [`Probe`] found.
+pub struct Reading {
+    /// Free memory in the allocator's caches.
+    pub cached_bytes: u64,
+    /// Events offered to its learner so far.
+    pub events: u64,
+    /// Those of them that were dropped.
+    pub dropped_events: u64,
+}
 
 /// The last argument of a contestant that is to sample its [`Probe`].
 pub const PROBE_FLAG: &str = "--probe";
 
 const PROBE_INTERVAL: Duration = Duration::from_millis(5);
 
+/// How long after a workload its [`Aftermath`] is measured, and then for how long.
+const SETTLING_TIME: Duration = Duration::from_secs(3);
+const IDLE_TIME: Duration = Duration::from_secs(2);
+
+/// What a process is like once it has gone idle. Linux only.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Aftermath {
+    /// Resident memory three seconds after the workload.
+    pub rss_bytes: u64,
+    /// How often its other threads woke in two seconds, later still.
+    pub wake_ups: u64,
+}
+
+/// What banditalloc's background thread did during a run. Linux only.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Background {
+    /// Its CPU time, as a share of the workload's wall time.
+    pub core_share: f64,
+    /// Events offered to the learner.
+    pub events: u64,
+    /// Those of them that were dropped.
+    pub dropped_events: u64,
+}
+
 /// What one run of one workload measured.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Sample {
     /// Wall time of the workload, without starting the process or reading the input.
     pub seconds: f64,
@@ -27,6 +62,10 @@ pub struct Sample {
     pub peak_rss_bytes: Option<u64>,
     /// The mean of the probe's readings, if there is a probe and it was asked for.
     pub cached_bytes: Option<u64>,
+    /// Present if the allocator has a probe, and its background thread ran.
+    pub background: Option<Background>,
+    /// Present for the workloads of [`Group::Aftermath`].
+    pub aftermath: Option<Aftermath>,
 }
 
 /// The whole `main` of a contestant. Its arguments are `WORKLOAD SCALE INPUT_DIR [--probe]`.
@@ -75,7 +114,7 @@ fn take_sample(probe: Option<Probe>) -> Result<Sample, String> {
     };
     let ((seconds, checksum), cached_bytes) = match probe.filter(|_| probe_wanted) {
         Some(probe) => {
-            let (result, mean) = with_probe(probe, timed);
+            let (result, mean) = with_probe(move || probe().cached_bytes, timed);
             (result, Some(mean))
         }
         None => (timed(), None),
@@ -83,13 +122,40 @@ fn take_sample(probe: Option<Probe>) -> Result<Sample, String> {
     Ok(Sample {
         seconds,
         checksum,
-        peak_rss_bytes: peak_rss_bytes(),
+        peak_rss_bytes: process::peak_rss_bytes(),
         cached_bytes,
+        background: probe.and_then(|probe| background(probe(), seconds)),
+        aftermath: (workload.group == Group::Aftermath)
+            .then(aftermath)
+            .flatten(),
+    })
+}
+
+fn background(reading: Reading, seconds: f64) -> Option<Background> {
+    Some(Background {
+        core_share: process::background_seconds()? / seconds,
+        events: reading.events,
+        dropped_events: reading.dropped_events,
+    })
+}
+
+fn aftermath() -> Option<Aftermath> {
+    thread::sleep(SETTLING_TIME);
+    let rss_bytes = process::rss_bytes()?;
+    // Measuring allocates, which is activity too: let its effects pass.
+    process::wake_ups()?;
+    thread::sleep(SETTLING_TIME);
+    let before = process::wake_ups()?;
+    thread::sleep(IDLE_TIME);
+    let wake_ups = process::wake_ups()?.saturating_sub(before);
+    Some(Aftermath {
+        rss_bytes,
+        wake_ups,
     })
 }
 
 /// Runs `work`, and returns with its result the mean of the probe's readings meanwhile.
-fn with_probe<T>(probe: Probe, work: impl FnOnce() -> T) -> (T, u64) {
+fn with_probe<T>(probe: impl Fn() -> u64 + Send + 'static, work: impl FnOnce() -> T) -> (T, u64) {
     let (running, finished) = mpsc::channel::<()>();
     let sampler = thread::spawn(move || {
         let (mut sum, mut readings) = (0, 0);
@@ -102,16 +168,6 @@ fn with_probe<T>(probe: Probe, work: impl FnOnce() -> T) -> (T, u64) {
     let result = work();
     drop(running);
     (result, sampler.join().expect("the probe panicked"))
-}
-
-/// `VmHWM` starts afresh at `exec`, whereas `ru_maxrss` would include the runner's own peak.
-fn peak_rss_bytes() -> Option<u64> {
-    let status = fs::read_to_string("/proc/self/status").ok()?;
-    let field = status
-        .lines()
-        .find_map(|line| line.strip_prefix("VmHWM:"))?;
-    let kib: u64 = field.split_whitespace().next()?.parse().ok()?;
-    Some(kib * 1024)
 }
 
 #[cfg(test)]

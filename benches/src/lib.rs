@@ -1,4 +1,5 @@
 //! The code that every contestant of the race shares: the workloads, and taking one sample.
 
 pub mod contestant;
+pub mod process;
 pub mod workloads;

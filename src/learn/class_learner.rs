@@ -144,7 +144,9 @@ impl ClassLearner {
                 seen.least_cost_with(class, threshold) + WORTH_A_TRIAL < seen.cost(class)
             };
             // Trying a larger arm risks a little memory, and a smaller one speed: so largest first.
-            let arms = (0..ARM_COUNT).rev().filter(|&arm| arm == self.arm || is_promising(arm));
+            let arms = (0..ARM_COUNT)
+                .rev()
+                .filter(|&arm| arm == self.arm || is_promising(arm));
             self.arm = self.bandit.select_among(arms).unwrap_or(self.arm);
         }
         self.policy(class)

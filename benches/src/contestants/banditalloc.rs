@@ -1,8 +1,17 @@
 //! The workloads on banditalloc.
 
+include!("program.rs");
+
 #[global_allocator]
 static GLOBAL: banditalloc::BanditAlloc = banditalloc::BanditAlloc;
 
 fn main() -> std::process::ExitCode {
-    banditalloc_benches::contestant::main(Some(|| banditalloc::stats().cached_bytes as u64))
+    contestant::main(Some(|| {
+        let stats = banditalloc::stats();
+        contestant::Reading {
+            cached_bytes: stats.cached_bytes as u64,
+            events: stats.events,
+            dropped_events: stats.dropped_events,
+        }
+    }))
 }

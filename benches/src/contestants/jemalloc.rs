@@ -1,8 +1,10 @@
 //! The workloads on jemalloc.
 
+include!("program.rs");
+
 #[global_allocator]
 static GLOBAL: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
 
 fn main() -> std::process::ExitCode {
-    banditalloc_benches::contestant::main(None)
+    contestant::main(None)
 }

@@ -1,8 +1,10 @@
 //! The workloads on the `mimalloc` crate.
 
+include!("program.rs");
+
 #[global_allocator]
 static GLOBAL: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> std::process::ExitCode {
-    banditalloc_benches::contestant::main(None)
+    contestant::main(None)
 }

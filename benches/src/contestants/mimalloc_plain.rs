@@ -2,9 +2,11 @@
 
 mod mi_malloc;
 
+include!("program.rs");
+
 #[global_allocator]
 static GLOBAL: mi_malloc::PlainMiMalloc = mi_malloc::PlainMiMalloc;
 
 fn main() -> std::process::ExitCode {
-    banditalloc_benches::contestant::main(None)
+    contestant::main(None)
 }

@@ -1,8 +1,10 @@
 //! The workloads on the system allocator.
 
+include!("program.rs");
+
 #[global_allocator]
 static GLOBAL: std::alloc::System = std::alloc::System;
 
 fn main() -> std::process::ExitCode {
-    banditalloc_benches::contestant::main(None)
+    contestant::main(None)
 }

@@ -3,6 +3,7 @@
 mod block;
 mod cache_scratch;
 mod churn;
+mod give_back;
 mod growth;
 mod larson;
 mod libraries;
@@ -67,6 +68,8 @@ pub enum Group {
     Shifting,
     /// Only its memory is of interest. In no geomean.
     Footprint,
+    /// Only what stays after it is of interest. In no geomean, and run only on request.
+    Aftermath,
 }
 
 impl Group {
@@ -77,6 +80,7 @@ impl Group {
             Self::Real => "real",
             Self::Shifting => "shifting",
             Self::Footprint => "footprint",
+            Self::Aftermath => "aftermath",
         }
     }
 }
@@ -111,7 +115,7 @@ impl Workload {
 
 /// Every workload, in the order of the report.
 pub const ALL: &[Workload] = {
-    use Group::{Footprint, Real, Shifting, Synthetic};
+    use Group::{Aftermath, Footprint, Real, Shifting, Synthetic};
     &[
         Workload::new("larson-1", Synthetic, |job| larson::run(job, 1)),
         Workload::new("larson-2", Synthetic, |job| larson::run(job, 2)),
@@ -134,6 +138,7 @@ pub const ALL: &[Workload] = {
         Workload::new("phases", Shifting, phases::changing),
         Workload::new("bursts", Shifting, phases::bursts),
         Workload::new("hello-world", Footprint, hello_world),
+        Workload::new("give-back", Aftermath, give_back::run),
     ]
 };
 

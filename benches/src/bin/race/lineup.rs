@@ -20,6 +20,9 @@ const ALLOCATORS: &[&str] = &[
     "snmalloc",
 ];
 
+/// Races only when it is named.
+const OUTLINED: &str = "banditalloc-outlined";
+
 /// Ratios are taken against the faster of these.
 pub const BASELINES: [&str; 2] = ["mimalloc", "mimalloc-plain"];
 
@@ -42,9 +45,27 @@ impl Contestant {
     }
 }
 
+/// The learner off, which is the baseline, then on, then replaced by each arm in turn.
+fn ablation(binary: &Path) -> Vec<Contestant> {
+    let setting = |label: &str, learn: &str, arm: Option<usize>| {
+        let mut contestant = Contestant::new(label, binary.into());
+        let arm = arm.map(|arm| ("BANDITALLOC_ARM".into(), arm.to_string()));
+        contestant
+            .env
+            .insert("BANDITALLOC_LEARN".into(), learn.into());
+        contestant.env.extend(arm);
+        contestant
+    };
+    let arms =
+        (0..banditalloc::ARM_COUNT).map(|arm| setting(&format!("arm-{arm}"), "off", Some(arm)));
+    let switched = ["off", "on"].map(|learn| setting(learn, learn, None));
+    switched.into_iter().chain(arms).collect()
+}
+
 /// The contestants that the options ask for, built and ready to run.
 pub fn assemble(options: &Options, target_dir: &Path) -> Result<Vec<Contestant>> {
     let names: Vec<&str> = match &options.allocators[..] {
+        [] if options.ablation => vec!["banditalloc"],
         [] => ALLOCATORS.into(),
         chosen => chosen.iter().map(String::as_str).collect(),
     };
@@ -52,7 +73,7 @@ pub fn assemble(options: &Options, target_dir: &Path) -> Result<Vec<Contestant>>
     let mut contestants = Vec::new();
     for name in names {
         ensure!(
-            ALLOCATORS.contains(&name),
+            ALLOCATORS.contains(&name) || name == OUTLINED,
             "no allocator is labelled `{name}`: this build has {} (the feature all-peers brings \
              jemalloc and snmalloc)",
             ALLOCATORS.join(", ")
@@ -63,6 +84,9 @@ pub fn assemble(options: &Options, target_dir: &Path) -> Result<Vec<Contestant>>
             .join(format!("{binary}{EXE_SUFFIX}"));
         contestants.push(Contestant::new(name, path));
         binaries.push(binary);
+    }
+    if options.ablation {
+        contestants = ablation(&contestants[0].binary);
     }
     let extras = options.extra.iter();
     contestants.extend(extras.map(|(label, path)| Contestant::new(label, path.clone())));

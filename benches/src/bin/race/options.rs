@@ -1,7 +1,7 @@
 //! The command line.
 
 use banditalloc_benches::contestant::parse_scale;
-use banditalloc_benches::workloads::{self, Workload};
+use banditalloc_benches::workloads::{self, Group, Workload};
 use clap::{Parser, value_parser};
 use std::path::PathBuf;
 
@@ -14,13 +14,17 @@ pub struct Options {
     /// Run only larson and one real library
     #[arg(long, conflicts_with = "workloads")]
     pub quick: bool,
-    /// Workloads, by the start of their name or by group (synthetic, real, shifting, footprint)
+    /// Workloads, by the start of their name or by group (synthetic, real, shifting, footprint,
+    /// aftermath)
     #[arg(short, long, value_name = "NAMES", value_delimiter = ',', value_parser = workload_filter)]
     pub workloads: Vec<String>,
     /// Allocators, by label [default: banditalloc,mimalloc,mimalloc-plain,system, and with the
-    /// all-peers feature jemalloc,snmalloc]
+    /// all-peers feature jemalloc,snmalloc; on request also banditalloc-outlined]
     #[arg(short, long, value_name = "LABELS", value_delimiter = ',')]
     pub allocators: Vec<String>,
+    /// Race banditalloc against itself: the learner off, on, and each fixed arm. Implies --probe
+    #[arg(long, conflicts_with = "allocators")]
+    pub ablation: bool,
     /// Also race this build of a contestant binary
     #[arg(long, value_name = "LABEL=PATH", value_parser = extra)]
     pub extra: Vec<(String, PathBuf)>,
@@ -34,7 +38,7 @@ pub struct Options {
     #[arg(short, long, default_value_t = 1.0, value_parser = parse_scale)]
     pub scale: f64,
     /// Sample the cached bytes of the contestants that can report them
-    #[arg(long)]
+    #[arg(long, default_value_if("ablation", "true", "true"))]
     pub probe: bool,
     /// Build the contestants with fat LTO
     #[arg(long)]
@@ -66,7 +70,8 @@ impl Options {
 
     pub fn selected_workloads(&self) -> Vec<&'static Workload> {
         let selected = |workload: &&Workload| match &self.workloads[..] {
-            [] => !self.quick || QUICK_WORKLOADS.contains(&workload.name),
+            [] if self.quick => QUICK_WORKLOADS.contains(&workload.name),
+            [] => workload.group != Group::Aftermath,
             filters => filters.iter().any(|filter| selects(filter, workload)),
         };
         workloads::ALL.iter().filter(selected).collect()

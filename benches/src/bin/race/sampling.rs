@@ -110,7 +110,7 @@ pub mod tests {
             seconds,
             checksum: 7,
             peak_rss_bytes: Some((seconds * 1000.0) as u64),
-            cached_bytes: None,
+            ..Sample::default()
         };
         Heat {
             workload: workloads::find(name).unwrap(),

@@ -96,7 +96,7 @@ impl Summary {
     pub fn timed(&self) -> impl Iterator<Item = &Row> {
         self.workloads
             .iter()
-            .filter(|row| row.group != Group::Footprint)
+            .filter(|row| !matches!(row.group, Group::Footprint | Group::Aftermath))
     }
 }
 

@@ -1,13 +1,17 @@
 //! The results as Markdown tables, aligned for a terminal.
 
+use crate::stats::median;
 use crate::summary::{Outcome, Ratios, Summary};
 use std::iter;
 
 const MIB: f64 = (1 << 20) as f64;
 
-type Line = Vec<String>;
+const MISSING: &str = "-";
 
-/// A table each for speed, peak RSS and cached bytes, where they were measured.
+type Line = Vec<String>;
+type Cell = fn(&Outcome) -> Option<String>;
+
+/// A table for each thing that was measured.
 pub fn render(summary: &Summary) -> String {
     let Summary {
         baseline,
@@ -38,7 +42,45 @@ pub fn render(summary: &Summary) -> String {
         let cached = |outcome: &Outcome| Some(format!("{:.0}", outcome.cached_bytes? / 1024.0));
         text += &aligned(&per_workload(summary, cached));
     }
+    for (title, cell) in [
+        (
+            "RSS in MiB three seconds later, and wake-ups while idle",
+            aftermath as Cell,
+        ),
+        (
+            "Background thread's share of a core, and events dropped",
+            background,
+        ),
+    ] {
+        let mut lines = per_workload(summary, cell);
+        lines.retain(|line| line[1..].iter().any(|cell| cell != MISSING));
+        if lines.len() > 1 {
+            text += &format!("\n{title}:\n\n{}", aligned(&lines));
+        }
+    }
     text
+}
+
+/// The worst of the rounds.
+fn aftermath(outcome: &Outcome) -> Option<String> {
+    let rounds = || outcome.samples.iter().filter_map(|sample| sample.aftermath);
+    let rss = rounds().map(|round| round.rss_bytes).max()?;
+    let wake_ups = rounds().map(|round| round.wake_ups).max()?;
+    Some(format!("{:.1} {wake_ups:>3}", rss as f64 / MIB))
+}
+
+/// The median share, and the events of all rounds.
+fn background(outcome: &Outcome) -> Option<String> {
+    let rounds = || {
+        outcome
+            .samples
+            .iter()
+            .filter_map(|sample| sample.background)
+    };
+    let shares: Vec<f64> = rounds().map(|round| round.core_share * 100.0).collect();
+    let events: u64 = rounds().map(|round| round.events).sum();
+    let dropped: u64 = rounds().map(|round| round.dropped_events).sum();
+    (!shares.is_empty()).then(|| format!("{:.2}% {dropped}/{events}", median(&shares)))
 }
 
 fn speed(summary: &Summary) -> Vec<Line> {
@@ -60,7 +102,7 @@ fn speed(summary: &Summary) -> Vec<Line> {
 
 fn line(name: &str, cells: impl Iterator<Item = Option<String>>) -> Line {
     iter::once(name.into())
-        .chain(cells.map(|cell| cell.unwrap_or_else(|| "-".into())))
+        .chain(cells.map(|cell| cell.unwrap_or_else(|| MISSING.into())))
         .collect()
 }
 
@@ -74,7 +116,7 @@ fn header(summary: &Summary) -> Line {
     )
 }
 
-fn per_workload(summary: &Summary, cell: fn(&Outcome) -> Option<String>) -> Vec<Line> {
+fn per_workload(summary: &Summary, cell: Cell) -> Vec<Line> {
     let rows = summary
         .workloads
         .iter()

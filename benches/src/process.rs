@@ -1,0 +1,41 @@
+//! What Linux says about this process. Elsewhere, all of it is `None`.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+fn status(task: &Path, field: &str) -> Option<u64> {
+    let status = fs::read_to_string(task.join("status")).ok()?;
+    let value = status.lines().find_map(|line| line.strip_prefix(field))?;
+    value.split_whitespace().next()?.parse().ok()
+}
+
+/// `VmHWM` starts afresh at `exec`, whereas `ru_maxrss` would include the runner's own peak.
+pub fn peak_rss_bytes() -> Option<u64> {
+    Some(status(Path::new("/proc/self"), "VmHWM:")? * 1024)
+}
+
+/// The memory that is resident now.
+pub fn rss_bytes() -> Option<u64> {
+    Some(status(Path::new("/proc/self"), "VmRSS:")? * 1024)
+}
+
+fn other_threads() -> Option<impl Iterator<Item = PathBuf>> {
+    let this = fs::read_link("/proc/thread-self").ok()?;
+    let tasks = fs::read_dir("/proc/self/task").ok()?.flatten();
+    let paths = tasks.map(|task| task.path());
+    Some(paths.filter(move |task| task.file_name() != this.file_name()))
+}
+
+/// How often the other threads have gone to sleep.
+pub fn wake_ups() -> Option<u64> {
+    let count = |task: PathBuf| status(&task, "voluntary_ctxt_switches:");
+    Some(other_threads()?.filter_map(count).sum())
+}
+
+/// The CPU time of banditalloc's background thread, if it is running.
+pub fn background_seconds() -> Option<f64> {
+    let read = |task: &Path, file| fs::read_to_string(task.join(file)).ok();
+    let is_named = |task: &PathBuf| read(task, "comm").as_deref() == Some("banditalloc\n");
+    let schedule = read(&other_threads()?.find(is_named)?, "schedstat")?;
+    Some(schedule.split(' ').next()?.parse::<f64>().ok()? / 1e9)
+}
