@@ -1,0 +1,121 @@
+//! The host's two ends of the ring: writing an event into it, and emptying it.
+
+use super::EventStats;
+use super::wire::{self, Event, Ring};
+use crate::gpu::Error;
+use crate::gpu::device::{catching, new_buffer, read_mapped, staging_buffer, submit_and_map};
+use crate::gpu::kernels::Kernels;
+use std::mem::offset_of;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Instant;
+use wgpu::{Buffer, BufferUsages, Device};
+
+const RING_BYTES: u64 = size_of::<Ring>() as u64;
+
+pub(super) type Handler = Box<dyn FnMut(&Event) + Send>;
+
+/// Whoever holds this empties the ring, so events are delivered once and in order.
+struct Reader {
+    handler: Handler,
+    /// Words, as a `Ring` is too large to build on the stack.
+    copy: Vec<u32>,
+    staging: Buffer,
+    /// A buffer cannot be copied to itself, so the head passes through here to the tail.
+    head: Buffer,
+}
+
+pub(super) struct Channel {
+    device: Device,
+    pub ring: Buffer,
+    pub rate_limit: u32,
+    relay: Kernels,
+    outbox: Mutex<Buffer>,
+    /// Locked while the clock is set, so that it never runs backwards.
+    started: Mutex<Instant>,
+    reader: Mutex<Reader>,
+    stats: Mutex<EventStats>,
+}
+
+impl Channel {
+    pub(super) fn new(device: &Device, rate_limit: u32, handler: Handler) -> Result<Self, Error> {
+        catching(device, || {
+            let buffer = |size| new_buffer(device, "event ring", size, BufferUsages::STORAGE);
+            let (ring, outbox) = (buffer(RING_BYTES), buffer(size_of::<Event>() as u64));
+            let source = wire::library(rate_limit, 0, 0)
+                + include_str!("../../../shaders/events/relay.wgsl");
+            Self {
+                relay: Kernels::new(device, &source, &["relay"], &[&ring, &outbox]),
+                reader: Mutex::new(Reader {
+                    handler,
+                    copy: vec![0; size_of::<Ring>() / 4],
+                    staging: staging_buffer(device, RING_BYTES),
+                    head: buffer(4),
+                }),
+                outbox: Mutex::new(outbox),
+                started: Mutex::new(Instant::now()),
+                stats: Mutex::default(),
+                device: device.clone(),
+                ring,
+                rate_limit,
+            }
+        })
+    }
+
+    pub(super) fn send(&self, event: &Event) -> Result<(), Error> {
+        let (queue, outbox) = (self.device.queue(), lock(&self.outbox));
+        catching(&self.device, || {
+            self.set_clock();
+            queue.write_buffer(&outbox, 0, bytemuck::bytes_of(event));
+            let mut encoder = self.device.create_command_encoder(&Default::default());
+            let mut pass = encoder.begin_compute_pass(&Default::default());
+            self.relay.dispatch(&mut pass, "relay", 1, 1);
+            drop(pass);
+            queue.submit([encoder.finish()]);
+        })
+    }
+
+    pub(super) fn drain(&self) -> Result<(), Error> {
+        let reader = &mut *self.reader.lock().map_err(|_| Error::HandlerPanicked)?;
+        // One command buffer, so that no dispatch can come between the copy and the reset.
+        let commands = catching(&self.device, || {
+            self.set_clock();
+            let (head, tail) = (offset_of!(Ring, head), offset_of!(Ring, tail));
+            let mut encoder = self.device.create_command_encoder(&Default::default());
+            encoder.copy_buffer_to_buffer(&self.ring, 0, &reader.staging, 0, RING_BYTES);
+            encoder.copy_buffer_to_buffer(&self.ring, head as u64, &reader.head, 0, 4);
+            encoder.copy_buffer_to_buffer(&reader.head, 0, &self.ring, tail as u64, 4);
+            encoder.clear_buffer(&self.ring, offset_of!(Ring, attempts) as u64, None);
+            encoder.finish()
+        })?;
+        submit_and_map(&self.device, commands, &reader.staging)?;
+        let bytes = bytemuck::cast_slice_mut(&mut reader.copy);
+        read_mapped(&reader.staging, bytes)?;
+
+        let ring: &Ring = bytemuck::from_bytes(bytes);
+        ring.accepted().for_each(&mut reader.handler);
+        let delivered = ring.accepted().len() as u64;
+        let attempts: u64 = ring.attempts.iter().copied().map(u64::from).sum();
+        let excess = |count: &u32| u64::from(count.saturating_sub(self.rate_limit));
+        let mut stats = lock(&self.stats);
+        stats.delivered += delivered;
+        stats.dropped += attempts.saturating_sub(delivered);
+        stats.rate_limited += ring.attempts.iter().map(excess).sum::<u64>();
+        Ok(())
+    }
+
+    pub(super) fn stats(&self) -> EventStats {
+        *lock(&self.stats)
+    }
+
+    fn set_clock(&self) {
+        let (queue, started) = (self.device.queue(), lock(&self.started));
+        let now = started.elapsed().as_millis() as u32;
+        let offset = offset_of!(Ring, clock) as u64;
+        queue.write_buffer(&self.ring, offset, &now.to_le_bytes());
+    }
+}
+
+/// For data that is valid whatever a panic interrupted.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,0 +1,40 @@
+//! The GPU feature on a real device. With no adapter its tests are ignored, or fail if
+//! `BANDITALLOC_REQUIRE_GPU=1`.
+
+mod driver;
+mod events;
+mod heap;
+mod stress;
+mod support;
+
+use banditalloc::gpu::{self, wgpu::Device};
+use libtest_mimic::{Arguments, Trial};
+
+type Test = (&'static str, fn(&Device));
+
+/// Lists a module's tests under their own names.
+macro_rules! tests {
+    ($($test:ident),+ $(,)?) => {
+        pub const TESTS: &[crate::Test] = &[$((concat!(module_path!(), "::", stringify!($test)), $test)),+];
+    };
+}
+use tests;
+
+fn main() -> std::process::ExitCode {
+    let required = std::env::var_os("BANDITALLOC_REQUIRE_GPU").is_some_and(|value| value == "1");
+    let missing = gpu::request_device().err();
+    if let Some(cause) = &missing {
+        eprintln!("The GPU tests cannot run: {cause}");
+    }
+    let trial = |(name, test): Test| {
+        // A device each, so that one test's polls and waits cannot hide a fault from another.
+        Trial::test(name.trim_start_matches("gpu::"), move || {
+            test(&gpu::request_device()?.0);
+            Ok(())
+        })
+        .with_ignored_flag(missing.is_some() && !required)
+    };
+    let tests = [stress::TESTS, heap::TESTS, events::TESTS].concat();
+    let trials = tests.into_iter().map(trial).collect();
+    libtest_mimic::run(&Arguments::from_args(), trials).exit_code()
+}

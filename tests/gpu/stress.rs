@@ -1,0 +1,141 @@
+//! Long random runs against the model.
+
+use crate::driver::{Action, Driver, INVOCATIONS, WORKGROUP};
+use banditalloc::gpu::wgpu::Device;
+use banditalloc::gpu::{HeapConfig, HeapStats};
+use fastrand::Rng;
+
+crate::tests![
+    random_sizes_through_exhaustion_and_recovery,
+    odd_shapes_and_the_largest_blocks,
+    steady_churn_reuses_memory_and_tunes_the_batch,
+];
+
+/// Each invocation holds at most one block.
+struct Crowd {
+    driver: Driver,
+    held: Vec<u32>,
+    rng: Rng,
+}
+
+impl Crowd {
+    fn new(device: &Device, config: &HeapConfig<'_>, invocations: usize) -> Self {
+        Self {
+            driver: Driver::new(device, config),
+            held: vec![0; invocations],
+            rng: Rng::with_seed(4),
+        }
+    }
+
+    /// One dispatch: the empty-handed allocate and the others free, each with the odds given.
+    fn step(&mut self, alloc_odds: f32, free_odds: f32, mut size: impl FnMut(&mut Rng) -> u32) {
+        let rng = &mut self.rng;
+        let order = |(index, &handle): (usize, &u32)| {
+            let (list, rare) = ((index / WORKGROUP) as u32, rng.u8(..8) == 0);
+            match (handle, rng.f32()) {
+                (0, roll) if roll < alloc_odds && rare => (Action::AllocZeroed, list, size(rng)),
+                (0, roll) if roll < alloc_odds => (Action::Alloc, list, size(rng)),
+                (1.., roll) if roll < free_odds && rare => (Action::WipeAndFree, list, handle),
+                (1.., roll) if roll < free_odds => (Action::Free, list, handle),
+                _ => (Action::Inspect, list, handle),
+            }
+        };
+        let orders: Vec<_> = self.held.iter().enumerate().map(order).collect();
+        let replies = self.driver.run(&orders);
+        for ((held, order), reply) in self.held.iter_mut().zip(orders).zip(replies) {
+            match order.0 {
+                Action::Alloc | Action::AllocZeroed => *held = reply,
+                Action::Inspect => assert_eq!(reply == 1, *held != 0),
+                Action::Free | Action::WipeAndFree => {
+                    assert_eq!(reply, 1);
+                    *held = 0;
+                }
+            }
+        }
+    }
+
+    /// Frees everything, and checks that the heap is whole again.
+    fn finish(mut self) -> HeapStats {
+        self.step(0.0, 1.0, |_| 0);
+        let stats = self.driver.coalesce();
+        assert_eq!(stats.live_bytes, 0);
+        assert_eq!(stats.double_frees + stats.stale_frees, 0);
+        stats
+    }
+}
+
+fn random_sizes_through_exhaustion_and_recovery(device: &Device) {
+    const CAPACITY: u64 = 8 << 20;
+    let config = HeapConfig::new("heap", CAPACITY).max_block(1024);
+    let mut crowd = Crowd::new(device, &config, INVOCATIONS);
+    let mut failures = 0;
+    // The largest size, and whether the demand is more than the heap can hold.
+    let phases = [
+        (64, false),
+        (1024, true),
+        (100, false),
+        (600, true),
+        (32, false),
+    ];
+    for (largest, overloaded) in phases {
+        let mut history = Vec::new();
+        for round in 0..48 {
+            let free_odds = if overloaded { 0.1 } else { 0.6 };
+            crowd.step(0.6, free_odds, |rng| rng.u32(1..=largest));
+            if round % 5 != 3 {
+                history.push(crowd.driver.collect());
+            }
+        }
+        let (midway, last) = (history[history.len() / 2], history[history.len() - 1]);
+        if overloaded {
+            assert!(last.failures > failures);
+            assert!(last.live_bytes > CAPACITY * 3 / 4, "{last:?}");
+        } else {
+            assert_eq!(last.failures, midway.failures, "no recovery: {last:?}");
+        }
+        failures = last.failures;
+    }
+    let stats = crowd.finish();
+    assert_eq!(stats.bump_bytes, CAPACITY);
+    assert!(stats.steals > 0 && stats.overflows > 0 && stats.shared_pops > 0);
+}
+
+fn odd_shapes_and_the_largest_blocks(device: &Device) {
+    for (config, largest) in [
+        (HeapConfig::new("heap", 3_000_001).lists(7), 32_768),
+        (HeapConfig::new("heap", 5000).lists(1), 4096),
+        (HeapConfig::node_pool("heap", 40, 777).lists(100), 40),
+    ] {
+        let mut crowd = Crowd::new(device, &config, 1500);
+        let capacity = crowd.driver.heap.capacity_bytes();
+        for round in 0..60 {
+            let odds = crowd.rng.f32();
+            crowd.step(odds, 1.0 - odds, |rng| {
+                (rng.u32(1..=largest) >> rng.u32(..6)).max(1)
+            });
+            match round % 7 {
+                0 => crowd.driver.coalesce(),
+                _ => crowd.driver.collect(),
+            };
+        }
+        let stats = crowd.finish();
+        assert!(stats.failures > 0, "{config:?} never ran out");
+        assert_eq!(
+            stats.bump_bytes,
+            if stats.sweeps > 0 { capacity } else { 0 }
+        );
+    }
+}
+
+fn steady_churn_reuses_memory_and_tunes_the_batch(device: &Device) {
+    let config = HeapConfig::new("heap", 16 << 20).max_block(128).lists(16);
+    let mut crowd = Crowd::new(device, &config, 16 * WORKGROUP);
+    let mut batches = std::collections::BTreeSet::new();
+    for _ in 0..200 {
+        crowd.step(0.5, 0.5, |rng| rng.u32(1..=128));
+        batches.insert(crowd.driver.collect().batch);
+    }
+    assert!(batches.into_iter().eq([1, 2, 4, 8, 16, 32]));
+    let stats = crowd.finish();
+    assert!(stats.reused * 100 > stats.allocations * 95, "{stats:?}");
+}

@@ -1,0 +1,64 @@
+//! Compiles and runs kernels as a user would. The benchmarks use it too.
+
+use banditalloc::gpu::read_buffer;
+use banditalloc::gpu::wgpu::{self, BindGroupEntry, Buffer, CommandEncoder, Device};
+
+/// The entry point `main` of a shader, with an automatic layout and its bindings in group 0.
+pub struct Kernel {
+    pipeline: wgpu::ComputePipeline,
+    bindings: wgpu::BindGroup,
+}
+
+impl Kernel {
+    pub fn new(device: &Device, source: &str, entries: &[BindGroupEntry<'_>]) -> Self {
+        let source = wgpu::ShaderSource::Wgsl(source.into());
+        let (label, cache, layout) = (None, None, None);
+        let pipeline = device.create_compute_pipeline(&wgpu::ComputePipelineDescriptor {
+            module: &device.create_shader_module(wgpu::ShaderModuleDescriptor { label, source }),
+            entry_point: Some("main"),
+            compilation_options: Default::default(),
+            label,
+            layout,
+            cache,
+        });
+        let layout = &pipeline.get_bind_group_layout(0);
+        let bindings = device.create_bind_group(&wgpu::BindGroupDescriptor {
+            label,
+            layout,
+            entries,
+        });
+        Self { pipeline, bindings }
+    }
+
+    pub fn record(&self, encoder: &mut CommandEncoder, workgroups: u32) {
+        let mut pass = encoder.begin_compute_pass(&Default::default());
+        pass.set_pipeline(&self.pipeline);
+        pass.set_bind_group(0, &self.bindings, &[]);
+        pass.dispatch_workgroups(workgroups, 1, 1);
+    }
+}
+
+pub fn submit(device: &Device, record: impl FnOnce(&mut CommandEncoder)) {
+    let mut encoder = device.create_command_encoder(&Default::default());
+    record(&mut encoder);
+    device.queue().submit([encoder.finish()]);
+}
+
+pub fn storage(device: &Device, size: u64) -> Buffer {
+    use wgpu::BufferUsages as Usage;
+    device.create_buffer(&wgpu::BufferDescriptor {
+        label: None,
+        size,
+        usage: Usage::STORAGE | Usage::COPY_SRC | Usage::COPY_DST,
+        mapped_at_creation: false,
+    })
+}
+
+pub fn bind(binding: u32, buffer: &Buffer) -> BindGroupEntry<'_> {
+    let resource = buffer.as_entire_binding();
+    BindGroupEntry { binding, resource }
+}
+
+pub fn words(device: &Device, buffer: &Buffer) -> Vec<u32> {
+    read_buffer(device, buffer, 0..buffer.size()).unwrap()
+}
