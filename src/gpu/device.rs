@@ -2,9 +2,33 @@
 
 use super::error::{Error, check_range};
 use bytemuck::Pod;
-use std::ops::Range;
+use std::ops::{Deref, Range};
 use std::sync::mpsc;
 use wgpu::{Buffer, BufferUsages, CommandEncoder, Device, Queue};
+
+/// A device that keeps its queue alive, without which `Device::queue` panics.
+#[derive(Clone, Debug)]
+pub(super) struct HeldDevice {
+    device: Device,
+    _queue: Queue,
+}
+
+impl HeldDevice {
+    pub(super) fn new(device: &Device) -> Self {
+        Self {
+            device: device.clone(),
+            _queue: device.queue(),
+        }
+    }
+}
+
+impl Deref for HeldDevice {
+    type Target = Device;
+
+    fn deref(&self) -> &Device {
+        &self.device
+    }
+}
 
 /// Opens the best adapter with WebGPU's default limits, for programs that have no device yet.
 ///

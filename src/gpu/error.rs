@@ -27,6 +27,28 @@ pub enum Error {
     /// An argument is unusable for the reason given.
     #[error("{0}")]
     Invalid(String),
+    /// A pool has no free range that fits, and may not grow by enough.
+    #[error(
+        "{needed} more bytes do not fit the pool's budget of {budget}: {live} are live, and \
+         {pending} are freed but wait for `retire` and its fence"
+    )]
+    #[non_exhaustive]
+    OverBudget {
+        /// The request, rounded up to the pool's alignment.
+        needed: u64,
+        /// The pool's budget.
+        budget: u64,
+        /// Bytes in live ranges.
+        live: u64,
+        /// Bytes that will be reusable once their fences are done.
+        pending: u64,
+    },
+    /// A pool was given a range that has been freed.
+    #[error("the range has already been freed")]
+    StaleRange,
+    /// A pool was given a range of another pool.
+    #[error("the range belongs to another pool")]
+    ForeignRange,
     /// wgpu refused, ran out of memory or lost the device.
     #[error("the GPU device failed: {0}")]
     Device(String),

@@ -2,20 +2,28 @@
 //!
 //! - [`Heap`]: `alloc` and `free` inside WGSL compute shaders.
 //! - [`EventRing`]: events from shaders to the host.
+//! - [`BufferPool`]: ranges of large buffers, allocated by the host and reused after a [`Fence`].
+//!
+//! Each takes its queue from the device and keeps it alive. wgpu panics if you have dropped the
+//! queue before that.
 //!
 //! `docs/gpu.md` lists the shader functions and the rules that a shader must follow.
 
 mod device;
 mod error;
 mod events;
+mod fence;
 mod heap;
 mod kernels;
 #[cfg(test)]
 mod layout_check;
+mod pool;
 
 pub use device::{read_buffer, request_device};
 pub use error::Error;
 pub use events::{Event, EventConfig, EventRing, EventStats};
+pub use fence::Fence;
 pub use heap::{Heap, HeapConfig, HeapStats, Pressure};
+pub use pool::{Access, BufferPool, PoolConfig, PoolRange, PoolStats};
 /// The version of wgpu that this module works with.
 pub use wgpu;

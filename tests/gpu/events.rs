@@ -2,7 +2,7 @@
 
 use crate::support::{Kernel, bind, storage, submit};
 use banditalloc::gpu::wgpu::Device;
-use banditalloc::gpu::{Error, Event, EventConfig, EventRing};
+use banditalloc::gpu::{self, Error, Event, EventConfig, EventRing};
 use std::sync::mpsc::{self, Receiver};
 use std::time::Duration;
 
@@ -12,6 +12,7 @@ crate::tests![
     the_rate_limit_leaves_room_for_other_kinds,
     the_poller_delivers_unasked_and_at_the_end,
     misuse_gives_errors,
+    everything_outlives_the_users_device_and_queue,
 ];
 
 pub fn recording_ring(device: &Device, config: EventConfig) -> (EventRing, Receiver<Event>) {
@@ -121,4 +122,23 @@ fn misuse_gives_errors(device: &Device) {
     ring.log(1, &[0; Event::PAYLOAD_WORDS]).unwrap();
     calls.recv().unwrap();
     assert_eq!(ring.flush(), Err(Error::HandlerPanicked));
+}
+
+fn everything_outlives_the_users_device_and_queue(_: &Device) {
+    fn orphan<T>(make: impl FnOnce(&Device) -> T) -> T {
+        let (device, _queue) = gpu::request_device().unwrap();
+        make(&device)
+    }
+    let (ring, events) = orphan(|device| recording_ring(device, EventConfig::default()));
+    ring.log(1, &[]).unwrap();
+    drop(ring);
+    assert_eq!(events.try_iter().count(), 1);
+
+    let heap = orphan(|device| gpu::Heap::new(device, &gpu::HeapConfig::node_pool("a", 16, 1)));
+    assert_eq!(heap.unwrap().stats().unwrap().bump_bytes, 16);
+
+    let abandoned = |device: &Device| {
+        gpu::Fence::after(device, &device.create_command_encoder(&Default::default()))
+    };
+    assert!(!orphan(abandoned).is_done());
 }

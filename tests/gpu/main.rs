@@ -4,6 +4,7 @@
 mod driver;
 mod events;
 mod heap;
+mod pool;
 mod stress;
 mod support;
 
@@ -29,12 +30,13 @@ fn main() -> std::process::ExitCode {
     let trial = |(name, test): Test| {
         // A device each, so that one test's polls and waits cannot hide a fault from another.
         Trial::test(name.trim_start_matches("gpu::"), move || {
-            test(&gpu::request_device()?.0);
+            let (device, _queue) = gpu::request_device()?;
+            test(&device);
             Ok(())
         })
         .with_ignored_flag(missing.is_some() && !required)
     };
-    let tests = [stress::TESTS, heap::TESTS, events::TESTS].concat();
+    let tests = [stress::TESTS, heap::TESTS, events::TESTS, pool::TESTS].concat();
     let trials = tests.into_iter().map(trial).collect();
     libtest_mimic::run(&Arguments::from_args(), trials).exit_code()
 }

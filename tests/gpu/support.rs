@@ -44,6 +44,10 @@ pub fn submit(device: &Device, record: impl FnOnce(&mut CommandEncoder)) {
     device.queue().submit([encoder.finish()]);
 }
 
+pub fn wait(device: &Device) {
+    device.poll(wgpu::PollType::wait_indefinitely()).unwrap();
+}
+
 pub fn storage(device: &Device, size: u64) -> Buffer {
     use wgpu::BufferUsages as Usage;
     device.create_buffer(&wgpu::BufferDescriptor {

@@ -3,7 +3,7 @@
 use super::EventStats;
 use super::wire::{self, Event, Ring};
 use crate::gpu::Error;
-use crate::gpu::device::{catching, new_buffer, read_mapped, staging_buffer, submit_and_map};
+use crate::gpu::device::{HeldDevice, catching, new_buffer, read_mapped, staging_buffer, submit_and_map};
 use crate::gpu::kernels::Kernels;
 use std::mem::offset_of;
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -25,7 +25,7 @@ struct Reader {
 }
 
 pub(super) struct Channel {
-    device: Device,
+    device: HeldDevice,
     pub ring: Buffer,
     pub rate_limit: u32,
     relay: Kernels,
@@ -54,7 +54,7 @@ impl Channel {
                 outbox: Mutex::new(outbox),
                 started: Mutex::new(Instant::now()),
                 stats: Mutex::default(),
-                device: device.clone(),
+                device: HeldDevice::new(device),
                 ring,
                 rate_limit,
             }

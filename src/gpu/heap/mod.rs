@@ -10,7 +10,7 @@ mod tuner;
 pub use config::HeapConfig;
 pub use stats::{HeapStats, Pressure};
 
-use super::device::{catching, new_buffer, read_buffer, record_write};
+use super::device::{HeldDevice, catching, new_buffer, read_buffer, record_write};
 use super::error::{Error, check_range};
 use super::kernels::{Kernels, bind_entry, layout_entry};
 use books::Header;
@@ -52,7 +52,7 @@ use wgpu::{BindGroupEntry, BindGroupLayoutEntry, Buffer, BufferUsages, CommandEn
 /// ```
 #[derive(Debug)]
 pub struct Heap {
-    device: Device,
+    device: HeldDevice,
     name: String,
     id: u32,
     geometry: Geometry,
@@ -95,7 +95,7 @@ impl Heap {
                 kernels: Kernels::new(device, &source, &entry_points, &buffers),
                 tuner: Mutex::new(Tuner::new(device)),
                 generation: AtomicU64::new(0),
-                device: device.clone(),
+                device: HeldDevice::new(device),
                 name: name.into(),
                 id,
                 geometry,

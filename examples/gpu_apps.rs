@@ -1,0 +1,183 @@
+//! A slot table in which a kernel launches and closes apps. Each app holds a state block from one
+//! heap and a vertex block from another, and the host only watches, through events.
+//! Run it with `cargo run --features gpu --example gpu_apps`.
+
+use banditalloc::gpu::{self, Event, EventConfig, EventRing, Heap, HeapConfig, Pressure, wgpu};
+use std::process::ExitCode;
+use std::sync::mpsc;
+use wgpu::BufferUsages;
+use wgpu::util::{BufferInitDescriptor, DeviceExt};
+
+const SLOTS: usize = 128;
+const FRAMES: u32 = 120;
+const LAUNCHED: u32 = 1;
+const CLOSED: u32 = 2;
+
+const SHADER: &str = "
+struct Slot { state: u32, vertices: u32 }
+@group(0) @binding(5) var<storage, read_write> slots: array<Slot, SLOTS>;
+
+// The words of an app's state.
+const AGE = 0u;
+const LIFETIME = 1u;
+const VERTEX_COUNT = 2u;
+
+fn random(slot: u32, salt: u32) -> u32 {
+    let x = (slot * 747796405u) ^ ((state_generation() * 4u + salt) * 2891336453u);
+    return ((x ^ (x >> 15u)) * 277803737u) >> 12u;
+}
+
+fn launch(slot: u32, list: u32) {
+    let vertex_count = 3u * (1u + random(slot, 1u) % 100u);
+    let app = Slot(state_alloc_zeroed(list, 64u), vertex_alloc(list, vertex_count * 8u));
+    if app.state == STATE_NULL || app.vertices == VERTEX_NULL {
+        // An app gets both or neither. Freeing a null handle does nothing.
+        state_free(list, app.state);
+        vertex_free(list, app.vertices);
+        return;
+    }
+    state_store(app.state, LIFETIME, 5u + random(slot, 2u) % 40u);
+    state_store(app.state, VERTEX_COUNT, vertex_count);
+    slots[slot] = app;
+    event_log(LAUNCHED, vec4(slot, vertex_count, 0u, 0u));
+}
+
+fn close(slot: u32, list: u32) {
+    state_free(list, slots[slot].state);
+    vertex_free(list, slots[slot].vertices);
+    slots[slot] = Slot(STATE_NULL, VERTEX_NULL);
+    event_log(CLOSED, vec4(slot, 0u, 0u, 0u));
+}
+
+// Turns the app's polygon a little. False when its time is up.
+fn update(app: Slot) -> bool {
+    let age = atomicAdd(&state_data[state_word(app.state) + AGE], 1u);
+    let count = state_load(app.state, VERTEX_COUNT);
+    for (var corner = 0u; corner < count; corner++) {
+        let angle = 0.1 * f32(age) + 6.2831853 * f32(corner) / f32(count);
+        vertex_store(app.vertices, 2u * corner, bitcast<u32>(cos(angle)));
+        vertex_store(app.vertices, 2u * corner + 1u, bitcast<u32>(sin(angle)));
+    }
+    return age < state_load(app.state, LIFETIME);
+}
+
+@compute @workgroup_size(32)
+fn frame(@builtin(global_invocation_id) id: vec3<u32>, @builtin(workgroup_id) group: vec3<u32>) {
+    if slots[id.x].state == STATE_NULL {
+        if random(id.x, 0u) % 16u == 0u {
+            launch(id.x, group.x);
+        }
+    } else if !update(slots[id.x]) {
+        close(id.x, group.x);
+    }
+}";
+
+/// What the host knows of the table from events alone.
+struct Observer {
+    running: [bool; SLOTS],
+    launches: u32,
+    refusals: u32,
+}
+
+impl Observer {
+    fn see(&mut self, event: &Event) {
+        if let Some(pressure) = Pressure::from_event(event) {
+            self.refusals += pressure.failures;
+        } else {
+            let (slot, launched) = (event.payload[0] as usize, event.kind == LAUNCHED);
+            assert_ne!(self.running[slot], launched, "{event:?} is out of turn");
+            self.running[slot] = launched;
+            self.launches += u32::from(launched);
+        }
+    }
+}
+
+fn main() -> ExitCode {
+    if let Err(error) = run_apps() {
+        eprintln!("gpu_apps: {error}");
+        return ExitCode::FAILURE;
+    }
+    ExitCode::SUCCESS
+}
+
+fn run_apps() -> Result<(), gpu::Error> {
+    let (device, queue) = gpu::request_device()?;
+    let (sender, events) = mpsc::channel();
+    let forward = move |event: &Event| sender.send(*event).unwrap_or_default();
+    let ring = EventRing::new(&device, EventConfig::default(), forward)?;
+    let heap = |config: HeapConfig<'_>| Heap::new(&device, &config.lists(4).events(&ring));
+    let states = heap(HeapConfig::node_pool("state", 64, SLOTS as u32))?;
+    // Too small for every slot at once, so some launches are refused.
+    let vertices = heap(HeapConfig::new("vertex", 96 << 10).max_block(2400))?;
+    let table = device.create_buffer_init(&BufferInitDescriptor {
+        label: Some("slots"),
+        contents: &[0; SLOTS * 8],
+        usage: BufferUsages::STORAGE | BufferUsages::COPY_SRC,
+    });
+
+    let source = [
+        format!("const SLOTS = {SLOTS}; const LAUNCHED = {LAUNCHED}; const CLOSED = {CLOSED};"),
+        states.wgsl(0, 0),
+        vertices.wgsl(0, 2),
+        ring.wgsl(0, 4),
+        SHADER.into(),
+    ];
+    let (label, source) = (
+        Some("apps"),
+        wgpu::ShaderSource::Wgsl(source.concat().into()),
+    );
+    let kernel = device.create_compute_pipeline(&wgpu::ComputePipelineDescriptor {
+        label,
+        module: &device.create_shader_module(wgpu::ShaderModuleDescriptor { label, source }),
+        entry_point: Some("frame"),
+        layout: None,
+        cache: None,
+        compilation_options: Default::default(),
+    });
+    let (binding, resource) = (5, table.as_entire_binding());
+    let others = [
+        ring.bind_entry(4),
+        wgpu::BindGroupEntry { binding, resource },
+    ];
+    let resources = device.create_bind_group(&wgpu::BindGroupDescriptor {
+        label,
+        entries: &[states.bind_entries(0), vertices.bind_entries(2), others].concat(),
+        layout: &kernel.get_bind_group_layout(0),
+    });
+
+    let mut observer = Observer {
+        running: [false; SLOTS],
+        launches: 0,
+        refusals: 0,
+    };
+    println!("frame  running  launched  refused  vertex KiB");
+    for frame in 1..=FRAMES {
+        let mut commands = device.create_command_encoder(&Default::default());
+        {
+            let mut apps = commands.begin_compute_pass(&Default::default());
+            apps.set_pipeline(&kernel);
+            apps.set_bind_group(0, &resources, &[]);
+            apps.dispatch_workgroups(SLOTS as u32 / 32, 1, 1);
+        }
+        states.collect(&mut commands);
+        vertices.collect(&mut commands);
+        queue.submit([commands.finish()]);
+        // These frames come faster than the poller, and the checks below need every event.
+        ring.flush()?;
+        events.try_iter().for_each(|event| observer.see(&event));
+
+        if frame % 15 == 0 {
+            let slots: Vec<[u32; 2]> = gpu::read_buffer(&device, &table, 0..table.size())?;
+            assert!(slots.iter().map(|slot| slot[0] != 0).eq(observer.running));
+            let running = observer.running.iter().filter(|&&running| running).count() as u64;
+            let stats = vertices.stats()?;
+            assert_eq!(stats.live_blocks(), running);
+            assert_eq!(states.stats()?.live_blocks(), running);
+            let (launches, refusals) = (observer.launches, observer.refusals);
+            let kib = stats.live_bytes / 1024;
+            println!("{frame:5} {running:8} {launches:9} {refusals:8} {kib:11}");
+        }
+    }
+    println!("ok: the table, the events and both heaps agree");
+    Ok(())
+}
