@@ -45,7 +45,7 @@ fn heap_claim(list: u32, bytes: u32) -> heap_Claim {
     _ = arrayLength(&heap_data);
     let needed = (bytes - 1u) / (HEAP_UNIT_WORDS * 4u) + 1u;
     let valid = needed <= HEAP_MAX_UNITS;
-    let size = heap_class_for(min(needed, HEAP_MAX_UNITS));
+    let size = heap_class_for(select(1u, needed, valid));
     let own = heap_list_index(list, size.x);
 
     var slot = HEAP_NONE;
@@ -55,10 +55,11 @@ fn heap_claim(list: u32, bytes: u32) -> heap_Claim {
     loop {
         let bumping = index == HEAP_BUMP;
         let count = select(1u, size.y, bumping);
-        let ring = heap_books.lists[index].ring;
-        // Looking first spares an empty list the write, and keeps its counter from wrapping.
+        let ring = heap_ring(index);
+        // Looking first spares an empty list the write, and keeps its counter from wrapping. The
+        // own list draws a ticket even so, which tells `collect` that it is in use.
         var ticket = atomicLoad(&heap_books.lists[index].taken);
-        if valid && ticket + count <= ring.stock {
+        if valid && ticket + count <= max(ring.stock, u32(source == HEAP_TRY_OWN)) {
             ticket = atomicAdd(&heap_books.lists[index].taken, count);
         }
         let stocked = valid && ticket + count <= ring.stock;

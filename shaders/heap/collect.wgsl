@@ -1,23 +1,45 @@
 // The collect pass: `settle`, the sweep if one is due, `publish` and `refill`, a dispatch each.
-// In `settle` and `refill` an invocation owns one list, and a workgroup's lists share a class.
+// In `settle` and `refill` an invocation owns one list for each class of its row. Its classes are
+// HEAP_ROWS apart, which spreads the usual run of small sizes over the rows.
 
-var<workgroup> sums: array<atomic<u32>, HEAP_COUNTERS>;
-var<workgroup> live_change: atomic<u32>;
+// After the counters come the change in live units, and the demand for each class of the row.
+const SUM_LIVE = HEAP_COUNTERS;
+const SUM_DEMAND = SUM_LIVE + 1u;
+var<workgroup> sums: array<atomic<u32>, HEAP_LANES>;
 
-fn tally(counter: u32, amount: u32) {
+// Far cheaper than the implicit zeroing, which the host turns off.
+fn clear_sums(lane: u32) {
+    atomicStore(&sums[lane], 0u);
+    workgroupBarrier();
+}
+
+fn tally(sum: u32, amount: u32) {
     if amount != 0u {
-        atomicAdd(&sums[counter], amount);
+        atomicAdd(&sums[sum], amount);
     }
 }
 
-// Adds the workgroup's tallies to the round's. Needs a barrier first.
-fn report(lane: u32) {
-    if lane < HEAP_COUNTERS {
-        let sum = atomicLoad(&sums[lane]);
-        if sum != 0u {
-            atomicAdd(&heap_books.header.round[lane], sum);
-        }
+// A bit for each class of the row that this list has any dealings with.
+fn busy_classes(list: u32, row: u32) -> u32 {
+    if HEAP_CLASSES == 1u {
+        return u32(list < HEAP_LISTS);
     }
+    // The first class also counts the calls that have no class.
+    var busy = u32(list < HEAP_LISTS && row == 0u);
+    for (var size_class = row; size_class < HEAP_CLASSES && list < HEAP_LISTS; size_class += HEAP_ROWS) {
+        let own = &heap_books.lists[heap_list_index(list, size_class)];
+        let signs = atomicLoad(&(*own).taken) | atomicLoad(&(*own).given) | (*own).want | (*own).ring.w;
+        busy |= u32(signs != 0u) << (size_class / HEAP_ROWS);
+    }
+    return busy;
+}
+
+fn set_ring(index: u32, ring: heap_Ring) {
+    heap_books.lists[index].ring = vec4(ring.first, ring.capacity, ring.base, ring.stock);
+}
+
+fn shared_index(size_class: u32) -> u32 {
+    return heap_list_index(HEAP_LISTS, size_class);
 }
 
 fn this_round(counter: u32) -> u32 {
@@ -54,9 +76,8 @@ fn close_gap(ring: heap_Ring, popped: u32, pushed: u32) -> heap_Ring {
 // Moves the `count` oldest blocks to the shared list.
 fn spill(ring: heap_Ring, size_class: u32, count: u32) -> heap_Ring {
     if count != 0u {
-        let sink = &heap_books.lists[heap_list_index(HEAP_LISTS, size_class)];
-        let sink_ring = (*sink).ring;
-        let start = sink_ring.stock + atomicAdd(&(*sink).given, count);
+        let sink_ring = heap_ring(shared_index(size_class));
+        let start = sink_ring.stock + atomicAdd(&heap_books.lists[shared_index(size_class)].given, count);
         for (var moved = 0u; moved < count && start + moved < sink_ring.capacity; moved++) {
             copy_slot(ring, moved, sink_ring, start + moved);
         }
@@ -65,32 +86,35 @@ fn spill(ring: heap_Ring, size_class: u32, count: u32) -> heap_Ring {
     return skip_oldest(ring, count);
 }
 
-fn settle_list(list: u32, size_class: u32) {
-    let own = &heap_books.lists[heap_list_index(list, size_class)];
-    let units = heap_books.classes[size_class].units;
-    var ring = (*own).ring;
-    let popped = min(atomicLoad(&(*own).taken), ring.stock);
-    let freed = atomicLoad(&(*own).given);
-    let pushed = min(freed, ring.capacity - ring.stock);
-    atomicStore(&(*own).taken, 0u);
-    atomicStore(&(*own).given, 0u);
+// Tallies and resets one of a list's outcomes.
+fn drain(index: u32, outcome: u32) -> u32 {
+    let count = atomicExchange(&heap_books.lists[index].outcomes[outcome], 0u);
+    tally(outcome, count);
+    return count;
+}
 
-    var outcomes: array<u32, HEAP_OUTCOMES>;
-    for (var outcome = 0u; outcome < HEAP_OUTCOMES; outcome++) {
-        outcomes[outcome] = atomicLoad(&(*own).outcomes[outcome]);
-        atomicStore(&(*own).outcomes[outcome], 0u);
-        tally(outcome, outcomes[outcome]);
-    }
+fn settle_list(list: u32, size_class: u32) {
+    let index = heap_list_index(list, size_class);
+    let own = &heap_books.lists[index];
+    let units = heap_books.classes[size_class].units;
+    var ring = heap_ring(index);
+    let popped = min(atomicExchange(&(*own).taken, 0u), ring.stock);
+    let freed = atomicExchange(&(*own).given, 0u);
+    let pushed = min(freed, ring.capacity - ring.stock);
+
+    drain(index, HEAP_CLEARS);
+    let failures = drain(index, HEAP_FAILURES);
+    let bumped = drain(index, HEAP_FRESH_BUMPS) + drain(index, HEAP_REUSED_BUMPS);
     // A stolen block counts as popped from its victim's list.
-    let bumped = outcomes[HEAP_FRESH_BUMPS] + outcomes[HEAP_REUSED_BUMPS];
-    let allocated = popped + outcomes[HEAP_SHARED_POPS] + bumped;
-    let demand = allocated + outcomes[HEAP_STEALS] + outcomes[HEAP_FAILURES];
+    let allocated = popped + drain(index, HEAP_SHARED_POPS) + bumped;
+    let demand = allocated + drain(index, HEAP_STEALS) + failures;
     tally(HEAP_ALLOCATIONS, allocated);
     tally(HEAP_FREES, freed);
     tally(HEAP_OVERFLOWS, freed - pushed);
     tally(HEAP_BUMPED_UNITS, bumped * units);
     tally(HEAP_IDLE_BLOCKS, select(0u, ring.stock - popped, demand != 0u));
-    atomicAdd(&live_change, (allocated - freed) * units);
+    tally(SUM_LIVE, (allocated - freed) * units);
+    tally(SUM_DEMAND + size_class / HEAP_ROWS, allocated + failures);
 
     // A round of frees alone says nothing about demand: many programs alternate.
     var want = (*own).want;
@@ -105,7 +129,7 @@ fn settle_list(list: u32, size_class: u32) {
     ring = close_gap(ring, popped, pushed);
     let crowded = ring.stock > min(want + 2u * batch(), ring.capacity / 2u);
     ring = spill(ring, size_class, select(0u, ring.stock - full_stock(ring, want), crowded));
-    (*own).ring = ring;
+    set_ring(index, ring);
     tally(HEAP_LISTED_UNITS, ring.stock * units);
 }
 
@@ -117,33 +141,38 @@ fn full_stock(ring: heap_Ring, want: u32) -> u32 {
 // Makes freed blocks allocatable, and spills each list's surplus.
 @compute @workgroup_size(HEAP_LANES)
 fn settle(@builtin(global_invocation_id) id: vec3<u32>, @builtin(local_invocation_index) lane: u32) {
-    if id.x < HEAP_LISTS {
-        settle_list(id.x, id.y);
+    clear_sums(lane);
+    for (var busy = busy_classes(id.x, id.y); busy != 0u; busy &= busy - 1u) {
+        settle_list(id.x, id.y + firstTrailingBit(busy) * HEAP_ROWS);
+    }
+    if id.x < HEAP_LISTS && id.y == 0u {
+        drain(heap_list_index(id.x, 0u), HEAP_BAD_SIZES);
+        drain(heap_list_index(id.x, 0u), HEAP_DOUBLE_FREES);
+        drain(heap_list_index(id.x, 0u), HEAP_STALE_FREES);
     }
     workgroupBarrier();
-    report(lane);
-    if id.x == 0u {
-        let sink = &heap_books.lists[heap_list_index(HEAP_LISTS, id.y)];
-        let end = max((*sink).ring.stock + atomicLoad(&(*sink).given), (*sink).ring.capacity);
-        let unlisted = (end - (*sink).ring.capacity) * heap_books.classes[id.y].units;
-        atomicAdd(&heap_books.header.unlisted, unlisted);
+
+    let sum = atomicLoad(&sums[lane]);
+    if sum != 0u && lane < HEAP_COUNTERS {
+        atomicAdd(&heap_books.header.round[lane], sum);
+    } else if sum != 0u && lane == SUM_LIVE {
+        atomicAdd(&heap_books.header.live, sum);
+    } else if sum != 0u {
+        atomicAdd(&heap_books.classes[id.y + (lane - SUM_DEMAND) * HEAP_ROWS].demand, sum);
     }
-    if lane == 0u {
-        let demand = atomicLoad(&sums[HEAP_ALLOCATIONS]) + atomicLoad(&sums[HEAP_FAILURES]);
-        let change = atomicLoad(&live_change);
-        if demand != 0u || change != 0u {
-            atomicAdd(&heap_books.classes[id.y].demand, demand);
-            atomicAdd(&heap_books.header.live, change);
-        }
+    if HEAP_CLASSES > 1u && id.y == 0u && id.x < HEAP_CLASSES {
+        let ring = heap_ring(shared_index(id.x));
+        let end = max(ring.stock + atomicLoad(&heap_books.lists[shared_index(id.x)].given), ring.capacity);
+        atomicAdd(&heap_books.header.unlisted, (end - ring.capacity) * heap_books.classes[id.x].units);
     }
 }
 
 fn refill_list(list: u32, size_class: u32) {
-    let own = &heap_books.lists[heap_list_index(list, size_class)];
-    let source = &heap_books.lists[heap_list_index(HEAP_LISTS, size_class)];
-    let source_ring = (*source).ring;
-    let want = (*own).want;
-    var ring = (*own).ring;
+    let index = heap_list_index(list, size_class);
+    let source = &heap_books.lists[shared_index(size_class)];
+    let source_ring = heap_ring(shared_index(size_class));
+    let want = heap_books.lists[index].want;
+    var ring = heap_ring(index);
     // A sweep has already put this list's blocks to other uses.
     ring.stock = select(ring.stock, 0u, heap_books.header.sweeping != 0u);
     if ring.stock < want && atomicLoad(&(*source).taken) < source_ring.stock {
@@ -156,9 +185,9 @@ fn refill_list(list: u32, size_class: u32) {
         for (var moved = 0u; moved < count; moved++) {
             copy_slot(source_ring, start + moved, ring, moved);
         }
-        tally(HEAP_TRANSFERS, 1u);
+        atomicAdd(&heap_books.header.round[HEAP_TRANSFERS], 1u);
     }
-    (*own).ring = ring;
+    set_ring(index, ring);
     let victim = &heap_books.classes[size_class].victim;
     if ring.stock != 0u && list < atomicLoad(victim) {
         atomicMin(victim, list);
@@ -167,12 +196,10 @@ fn refill_list(list: u32, size_class: u32) {
 
 // Tops up the lists that hold less than they are likely to need.
 @compute @workgroup_size(HEAP_LANES)
-fn refill(@builtin(global_invocation_id) id: vec3<u32>, @builtin(local_invocation_index) lane: u32) {
-    if id.x < HEAP_LISTS {
-        refill_list(id.x, id.y);
+fn refill(@builtin(global_invocation_id) id: vec3<u32>) {
+    for (var busy = busy_classes(id.x, id.y); busy != 0u; busy &= busy - 1u) {
+        refill_list(id.x, id.y + firstTrailingBit(busy) * HEAP_ROWS);
     }
-    workgroupBarrier();
-    report(lane);
 }
 
 // Frees the blocks that are more than `expire_age` generations old.

@@ -1,28 +1,27 @@
 // The step of a collect that closes the round: one workgroup, with a lane for each class.
 
 fn bump_used() -> u32 {
-    let bump = &heap_books.lists[HEAP_BUMP];
-    return min(atomicLoad(&(*bump).taken), (*bump).ring.stock);
+    return min(atomicLoad(&heap_books.lists[HEAP_BUMP].taken), heap_ring(HEAP_BUMP).stock);
 }
 
 // The high-water mark with this round's bumps. The bump pointer's pages ascend.
 fn high_water_now() -> u32 {
     let used = bump_used();
     let last = max(used, 1u) - 1u;
-    let page = heap_books.slots[heap_books.lists[HEAP_BUMP].ring.first + last / HEAP_PAGE_UNITS];
+    let page = heap_books.slots[heap_ring(HEAP_BUMP).first + last / HEAP_PAGE_UNITS];
     let end = select((page >> 1u) + last % HEAP_PAGE_UNITS + 1u, 0u, used == 0u);
     return max(heap_books.header.high_water, end);
 }
 
 fn settle_shared(size_class: u32) {
-    let list = &heap_books.lists[heap_list_index(HEAP_LISTS, size_class)];
+    let list = &heap_books.lists[shared_index(size_class)];
     let units = heap_books.classes[size_class].units;
-    let before = (*list).ring;
+    let before = heap_ring(shared_index(size_class));
     let given = atomicExchange(&(*list).given, 0u);
     let pushed = min(given, before.capacity - before.stock);
     var ring = skip_oldest(before, min(atomicExchange(&(*list).taken, 0u), before.stock));
     ring.stock += pushed;
-    (*list).ring = ring;
+    set_ring(shared_index(size_class), ring);
     atomicAdd(&heap_books.header.loose, (given - pushed) * units);
     tally(HEAP_LISTED_UNITS, ring.stock * units);
     atomicStore(&heap_books.classes[size_class].victim, HEAP_LISTS);
@@ -53,22 +52,21 @@ fn record_trial() {
 
 fn close_round() {
     let header = &heap_books.header;
-    let bump = &heap_books.lists[HEAP_BUMP];
     let used = bump_used();
     (*header).high_water = high_water_now();
     (*header).listed = atomicLoad(&sums[HEAP_LISTED_UNITS]);
-    if (*header).sweeping != 0u {
+    if HEAP_CLASSES > 1u && (*header).sweeping != 0u {
         rebuild_bump();
         atomicStore(&(*header).unlisted, 0u);
         atomicStore(&(*header).round[HEAP_SWEEPS], 1u);
     } else {
         (*header).listed += this_round(HEAP_LISTED_UNITS);
         // Bumps that fell across a gap or the end were not handed out.
-        let passed = used - ((*bump).ring.stock - (*header).bump_room);
+        let passed = used - (heap_ring(HEAP_BUMP).stock - (*header).bump_room);
         atomicAdd(&(*header).loose, passed - this_round(HEAP_BUMPED_UNITS));
         (*header).bump_room -= passed;
     }
-    atomicStore(&(*bump).taken, (*bump).ring.stock - (*header).bump_room);
+    atomicStore(&heap_books.lists[HEAP_BUMP].taken, heap_ring(HEAP_BUMP).stock - (*header).bump_room);
     let free = (*header).listed + atomicLoad(&(*header).loose);
     (*header).free_floor = select(min((*header).free_floor, free), free, (*header).sweeping != 0u);
     (*header).sweep_forced = 0u;
@@ -85,6 +83,7 @@ fn close_round() {
 
 @compute @workgroup_size(HEAP_LANES)
 fn publish(@builtin(local_invocation_index) lane: u32) {
+    clear_sums(lane);
     if lane < HEAP_CLASSES {
         settle_shared(lane);
     }

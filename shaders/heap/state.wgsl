@@ -16,7 +16,8 @@ struct heap_Ring {
 
 // One cache line for each list and class.
 struct heap_List {
-    ring: heap_Ring,
+    // A heap_Ring, as a vector so that it takes one load.
+    ring: vec4<u32>,
     // Tickets drawn this round, to pop and to push.
     taken: atomic<u32>,
     given: atomic<u32>,
@@ -96,6 +97,11 @@ fn heap_list_index(list: u32, size_class: u32) -> u32 {
     return list * HEAP_CLASSES + size_class;
 }
 
+fn heap_ring(index: u32) -> heap_Ring {
+    let words = heap_books.lists[index].ring;
+    return heap_Ring(words.x, words.y, words.z, words.w);
+}
+
 // Where the slot `position` places after the base lies, for a position up to the capacity.
 fn heap_slot_index(ring: heap_Ring, position: u32) -> u32 {
     let index = ring.base + position;
@@ -137,7 +143,7 @@ fn heap_state_of(block: u32) -> u32 {
 
 // Pushes onto a list. False if it is full.
 fn heap_push(index: u32, slot: u32) -> bool {
-    let ring = heap_books.lists[index].ring;
+    let ring = heap_ring(index);
     let position = ring.stock + atomicAdd(&heap_books.lists[index].given, 1u);
     let fits = position < ring.capacity;
     if fits {

@@ -5,7 +5,7 @@
 // Reads nothing that `survey` writes, so all its invocations agree.
 fn sweep_is_due() -> bool {
     let header = &heap_books.header;
-    let room = heap_books.lists[HEAP_BUMP].ring.stock - bump_used();
+    let room = heap_ring(HEAP_BUMP).stock - bump_used();
     let free = HEAP_UNITS - atomicLoad(&(*header).live) - room;
     let piled_up = free > room && free >= (*header).free_floor + HEAP_UNITS / 4u;
     let leaking = atomicLoad(&(*header).unlisted) > high_water_now() / 8u;
@@ -26,9 +26,11 @@ fn restart_class(size_class: u32) {
     }
     let free = f32(HEAP_UNITS - atomicLoad(&heap_books.header.live));
     let share = ceil(recent_demand(size_class) * max(free / demanded, 1.0));
-    let list = &heap_books.lists[heap_list_index(HEAP_LISTS, size_class)];
-    atomicStore(&heap_books.classes[size_class].quota, i32(min(share, f32((*list).ring.capacity))));
-    (*list).ring.stock = 0u;
+    let list = &heap_books.lists[shared_index(size_class)];
+    var ring = heap_ring(shared_index(size_class));
+    atomicStore(&heap_books.classes[size_class].quota, i32(min(share, f32(ring.capacity))));
+    ring.stock = 0u;
+    set_ring(shared_index(size_class), ring);
     atomicStore(&(*list).taken, 0u);
     atomicStore(&(*list).given, 0u);
 }
@@ -112,7 +114,7 @@ fn carve(@builtin(global_invocation_id) id: vec3<u32>) {
             // What no class in demand can use is cut as large as possible.
             let size_class = u32(select(candidate, largest, candidate < 0));
             if candidate < 0 || atomicSub(&heap_books.classes[size_class].quota, 1) > 0 {
-                heap_push(heap_list_index(HEAP_LISTS, size_class), hole << 1u);
+                heap_push(shared_index(size_class), hole << 1u);
                 hole += heap_books.classes[size_class].units;
             } else {
                 candidate--;
@@ -133,20 +135,21 @@ fn carve(@builtin(global_invocation_id) id: vec3<u32>) {
 
 // Lists the pages that a sweep gave to the bump pointer, lowest first.
 fn rebuild_bump() {
-    let ring = &heap_books.lists[HEAP_BUMP].ring;
+    var ring = heap_ring(HEAP_BUMP);
     var room = 0u;
     var carved_end = 0u;
     for (var page = 0u; page < HEAP_PAGES; page++) {
         let start = page * HEAP_PAGE_UNITS;
         let end = min(start + HEAP_PAGE_UNITS, HEAP_UNITS);
         if joins_bump(page) {
-            heap_books.slots[(*ring).first + room / HEAP_PAGE_UNITS] = (start << 1u) | u32(is_empty(page + 1u));
+            heap_books.slots[ring.first + room / HEAP_PAGE_UNITS] = (start << 1u) | u32(is_empty(page + 1u));
             room += end - start;
         } else {
             carved_end = end;
         }
     }
-    (*ring).stock = room;
+    ring.stock = room;
+    set_ring(HEAP_BUMP, ring);
     heap_books.header.bump_room = room;
     heap_books.header.high_water = max(heap_books.header.high_water, carved_end);
 }

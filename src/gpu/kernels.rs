@@ -40,7 +40,11 @@ impl Kernels {
                 layout: Some(&layout),
                 module: &module,
                 entry_point: Some(name),
-                compilation_options: Default::default(),
+                compilation_options: wgpu::PipelineCompilationOptions {
+                    // The kernels clear their own.
+                    zero_initialize_workgroup_memory: false,
+                    ..Default::default()
+                },
                 cache: None,
             };
             (name, device.create_compute_pipeline(&descriptor))

@@ -3,8 +3,8 @@
 use crate::driver::{Action, Driver, INVOCATIONS};
 use crate::events::recording_ring;
 use crate::support::{Kernel, bind, storage, submit, words};
-use banditalloc::gpu::wgpu::Device;
-use banditalloc::gpu::{Error, EventConfig, Heap, HeapConfig, Pressure, read_buffer};
+use banditalloc::gpu::wgpu::{self, Device};
+use banditalloc::gpu::{Error, EventConfig, EventRing, Heap, HeapConfig, Pressure, read_buffer};
 
 crate::tests![
     the_last_block_freed_is_the_first_reused,
@@ -12,10 +12,12 @@ crate::tests![
     a_pool_gives_out_every_node_wherever_it_was_freed,
     memory_freed_as_one_size_serves_another,
     holes_between_live_blocks_are_cut_to_demand,
+    the_longest_holes_are_cut_into_the_smallest_blocks,
     blocks_that_no_list_can_hold_are_found_again,
     exhaustion_raises_pressure,
     bad_handles_and_sizes_are_counted_and_harmless,
     zeroed_blocks_are_cleared_only_when_needed,
+    shaders_see_pressure_and_generations,
     old_generations_are_freed_on_request,
     two_million_nodes_beside_a_second_heap,
     bad_configurations_are_errors,
@@ -103,6 +105,17 @@ fn holes_between_live_blocks_are_cut_to_demand(device: &Device) {
     }
 }
 
+/// The most loop turns that a sweep can take, which must stay within a driver's budget.
+fn the_longest_holes_are_cut_into_the_smallest_blocks(device: &Device) {
+    let mut driver = Driver::new(device, &small_heap());
+    let mut handles = driver.alloc(INVOCATIONS, 16);
+    handles.retain(|&handle| !driver.granule(handle).is_multiple_of(6000));
+    driver.free(&handles);
+    assert_eq!(driver.collect().sweeps, 1);
+    assert_eq!(driver.alloc(INVOCATIONS, 16).len(), handles.len());
+    driver.collect();
+}
+
 fn blocks_that_no_list_can_hold_are_found_again(device: &Device) {
     let mut driver = Driver::new(device, &HeapConfig::new("heap", 16 * MIB).max_block(64));
     // Twice as many as the shared list holds, and too few to make memory short.
@@ -168,6 +181,40 @@ fn zeroed_blocks_are_cleared_only_when_needed(device: &Device) {
     assert_eq!(cycle(Action::WipeAndFree, false), 100, "dirty blocks");
     assert_eq!(cycle(Action::Free, true), 100, "blocks freed as zero");
     assert_eq!(cycle(Action::Free, false), 200, "coalesced memory");
+}
+
+fn shaders_see_pressure_and_generations(device: &Device) {
+    let heap = Heap::new(device, &HeapConfig::node_pool("heap", 16, 1)).unwrap();
+    let (ring, events) = recording_ring(device, EventConfig::default());
+    let source = heap.wgsl(0, 0)
+        + &ring.wgsl(0, 2)
+        + "@compute @workgroup_size(1) fn main() {
+            if heap_generation() < 2u {
+                heap_alloc(0u, 16u);
+            }
+            event_log(heap_generation(), vec4(u32(heap_under_pressure())));
+        }";
+    let ([a, b], [c, d]) = (heap.bind_entries(0), Heap::layout_entries(0));
+    let entries = [a, b, ring.bind_entry(2)];
+    // wgpu panics here if the explicit layout does not suit the entries.
+    let _ = device.create_bind_group(&wgpu::BindGroupDescriptor {
+        label: None,
+        entries: &entries,
+        layout: &device.create_bind_group_layout(&wgpu::BindGroupLayoutDescriptor {
+            label: None,
+            entries: &[c, d, EventRing::layout_entry(2)],
+        }),
+    });
+    let kernel = Kernel::new(device, &source, &entries);
+    submit(device, |encoder| {
+        for _ in 0..4 {
+            kernel.record(encoder, 1);
+            heap.collect(encoder);
+        }
+    });
+    ring.flush().unwrap();
+    let seen: Vec<_> = events.try_iter().map(|e| (e.kind, e.payload[0])).collect();
+    assert_eq!(seen, [(0, 0), (1, 0), (2, 1), (3, 0)]);
 }
 
 fn old_generations_are_freed_on_request(device: &Device) {

@@ -37,6 +37,24 @@ fn main() -> std::process::ExitCode {
         .with_ignored_flag(missing.is_some() && !required)
     };
     let tests = [stress::TESTS, heap::TESTS, events::TESTS, pool::TESTS].concat();
-    let trials = tests.into_iter().map(trial).collect();
+    let mut trials: Vec<_> = tests.into_iter().map(trial).collect();
+    trials.push(Trial::test("no_adapter", no_adapter));
     libtest_mimic::run(&Arguments::from_args(), trials).exit_code()
+}
+
+/// Runs some of these tests again, on a backend that is not compiled in.
+fn no_adapter() -> Result<(), libtest_mimic::Failed> {
+    for (required, verdict) in [("0", "ignored"), ("1", "FAILED")] {
+        let output = std::process::Command::new(std::env::current_exe()?)
+            .args(["--color=never", "pool::"])
+            .env("WGPU_BACKEND", "noop")
+            .env("BANDITALLOC_REQUIRE_GPU", required)
+            .output()?;
+        let report = String::from_utf8(output.stdout)?;
+        let verdicts = report.matches(&format!("... {verdict}")).count();
+        assert_eq!(verdicts, pool::TESTS.len(), "{report}");
+        assert_eq!(output.status.success(), required == "0");
+        assert!(String::from_utf8(output.stderr)?.contains("mesa-vulkan-drivers"));
+    }
+    Ok(())
 }

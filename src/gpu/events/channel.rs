@@ -3,7 +3,9 @@
 use super::EventStats;
 use super::wire::{self, Event, Ring};
 use crate::gpu::Error;
-use crate::gpu::device::{HeldDevice, catching, new_buffer, read_mapped, staging_buffer, submit_and_map};
+use crate::gpu::device::{
+    HeldDevice, catching, new_buffer, read_mapped, staging_buffer, submit_and_map,
+};
 use crate::gpu::kernels::Kernels;
 use std::mem::offset_of;
 use std::sync::{Mutex, MutexGuard, PoisonError};

@@ -69,8 +69,9 @@ impl<'a> HeapConfig<'a> {
         self
     }
 
-    /// The most blocks of one size that a list keeps in stock, from 8 to 4,096; a small heap keeps
-    /// fewer. The default is 256. Allocations beyond it in one round use the shared list.
+    /// The most blocks of one size that a list keeps in stock, from 8 to 4,096; a heap that is small
+    /// or has many sizes may keep fewer.
+    /// The default is 256. Allocations beyond it in one round use the shared list.
     pub fn list_depth(mut self, blocks: u32) -> Self {
         self.list_depth = blocks;
         self

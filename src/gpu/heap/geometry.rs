@@ -15,6 +15,10 @@ const MAX_BYTES: u64 = 1 << 31;
 /// Bounds the loop that lists the empty pages.
 const MAX_PAGES: u32 = 4096;
 const MIN_LIST_DEPTH: u32 = 8;
+/// How many classes one invocation of the collect pass looks after.
+const ROW_CLASSES: usize = 8;
+/// It takes up to three loop turns for each block of depth in each of them, out of 65,535.
+const MAX_ROW_DEPTH: u32 = 2048;
 
 #[derive(Debug)]
 pub(super) struct Geometry {
@@ -88,14 +92,22 @@ impl Geometry {
         self.units.div_ceil(self.page_units)
     }
 
+    pub(super) fn rows(&self) -> u32 {
+        self.classes.len().div_ceil(ROW_CLASSES) as u32
+    }
+
+    /// At least 8, so that a handle never has more bits of generation than a block's state.
     pub(super) fn index_bits(&self) -> u32 {
-        self.units.ilog2() + 1
+        (self.units.ilog2() + 1).max(8)
     }
 
     fn list_capacity(&self, class_units: u32) -> u32 {
         // A list that could hold far more than its share of the heap would waste slots.
-        let divisor = if self.sweeps() { 8 } else { 2 };
-        let share = self.units / class_units / self.lists / divisor;
+        let share = self.units / class_units / self.lists;
+        let share = match self.sweeps() {
+            true => (share / 8).min(MAX_ROW_DEPTH),
+            false => share / 2,
+        };
         2 * share.clamp(MIN_LIST_DEPTH, self.list_depth)
     }
 
@@ -129,8 +141,13 @@ impl Geometry {
         self.header_offset() + records as u64 + 4 * u64::from(words)
     }
 
+    pub(super) fn bump_slots_offset(&self) -> u64 {
+        let slots: u64 = self.capacities().map(u64::from).sum();
+        self.slots_offset() + 4 * (slots - u64::from(self.pages()))
+    }
+
     pub(super) fn books_bytes(&self) -> u64 {
-        self.slots_offset() + 4 * self.capacities().map(u64::from).sum::<u64>()
+        (self.bump_slots_offset() + 4 * u64::from(self.pages())).next_multiple_of(16)
     }
 
     /// The books of an empty heap, up to the end of the class table. Zeros follow.
@@ -176,7 +193,7 @@ impl Geometry {
         parts.concat()
     }
 
-    /// The bump pointer's slots, which end the books: every page, each adjoining the next.
+    /// The bump pointer's slots: every page, each adjoining the next.
     pub(super) fn opening_pages(&self) -> Vec<u32> {
         (0..self.pages())
             .map(|page| (page * self.page_units) << 1 | 1)

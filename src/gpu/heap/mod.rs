@@ -14,6 +14,7 @@ use super::device::{HeldDevice, catching, new_buffer, read_buffer, record_write}
 use super::error::{Error, check_range};
 use super::kernels::{Kernels, bind_entry, layout_entry};
 use books::Header;
+use bytemuck::cast_slice;
 use geometry::Geometry;
 use source::{EXPIRE_UNITS, LANES};
 use std::mem::offset_of;
@@ -80,9 +81,8 @@ impl Heap {
             let data = new_buffer(device, name, size, BufferUsages::STORAGE | drawable);
             let books = new_buffer(device, name, geometry.books_bytes(), BufferUsages::STORAGE);
             let (queue, pages) = (device.queue(), geometry.opening_pages());
-            let pages: &[u8] = bytemuck::cast_slice(&pages);
             queue.write_buffer(&books, 0, &geometry.opening_books());
-            queue.write_buffer(&books, books.size() - pages.len() as u64, pages);
+            queue.write_buffer(&books, geometry.bump_slots_offset(), cast_slice(&pages));
 
             let source = source::passes(&geometry, id, config.events.map(|ring| ring.wgsl(0, 2)));
             let mut entry_points = vec!["settle", "publish", "refill", "expire"];
@@ -130,18 +130,17 @@ impl Heap {
     /// It never waits, and any number may be recorded in one encoder.
     pub fn collect(&self, encoder: &mut CommandEncoder) {
         let geometry = &self.geometry;
-        let (lists, classes) = (geometry.lists, geometry.classes.len() as u32);
         let mut pass = encoder.begin_compute_pass(&Default::default());
         let mut run = |entry_point, invocations: u32, rows| {
             (self.kernels).dispatch(&mut pass, entry_point, invocations.div_ceil(LANES), rows);
         };
-        run("settle", lists, classes);
+        run("settle", geometry.lists, geometry.rows());
         if geometry.sweeps() {
             run("survey", geometry.pages(), 1);
             run("carve", geometry.pages(), 1);
         }
         run("publish", LANES, 1);
-        run("refill", lists, classes);
+        run("refill", geometry.lists, geometry.rows());
         drop(pass);
         self.generation.fetch_add(1, Relaxed);
         if let Ok(mut tuner) = self.tuner.try_lock() {

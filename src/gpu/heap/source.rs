@@ -48,7 +48,12 @@ pub(super) fn library(geometry: &Geometry, name: &str, group: u32, binding: u32)
 
 /// The heap's own passes. `events` is the WGSL of the ring that hears of pressure, if any.
 pub(super) fn passes(geometry: &Geometry, id: u32, events: Option<String>) -> String {
-    let constants = [("ID", id), ("LANES", LANES), ("EXPIRE_UNITS", EXPIRE_UNITS)];
+    let constants = [
+        ("ID", id),
+        ("LANES", LANES),
+        ("ROWS", geometry.rows()),
+        ("EXPIRE_UNITS", EXPIRE_UNITS),
+    ];
     let raise = events
         .as_ref()
         .map(|_| "event_log(EVENT_PRESSURE, payload);");

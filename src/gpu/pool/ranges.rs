@@ -4,9 +4,10 @@
 //! are neighbours; a free node is in the bin of its length.
 
 use crate::fit::{BIN_COUNT, Occupancy, bin_of, first_bin_fitting};
+use std::hint::select_unpredictable;
 
-/// The node that ends every chain. It is never free, and its links may be written and not read,
-/// which saves the tests for an end.
+/// The first nodes head the bins, which are circular lists. No range has the length of bin 0, so
+/// its head doubles as the neighbour beyond an arena's ends. That saves the tests for an end.
 const END: u32 = 0;
 
 /// The stamps of nodes that no ticket names. Those of tickets are odd.
@@ -51,21 +52,21 @@ pub(super) struct Ranges {
     spare: u32,
     stamp: u32,
     occupancy: Occupancy,
-    bins: Box<[u32; BIN_COUNT]>,
 }
 
 impl Ranges {
     pub(super) fn new() -> Self {
-        let end = Node {
+        let head = |bin| Node {
             stamp: HELD,
+            previous: bin,
+            next: bin,
             ..Node::default()
         };
         Self {
-            nodes: vec![end],
+            nodes: (0..BIN_COUNT as u32).map(head).collect(),
             spare: END,
             stamp: 1,
             occupancy: Occupancy::new(),
-            bins: Box::new([END; BIN_COUNT]),
         }
     }
 
@@ -91,21 +92,21 @@ impl Ranges {
 
     /// Takes `len` units at a multiple of `align`, and returns where they start.
     /// Both are at least 1.
-    #[inline]
+    #[inline(always)]
     pub(super) fn alloc(&mut self, len: u32, align: u32) -> Option<(Ticket, u32)> {
         let sure_fit = first_bin_fitting(u64::from(len) + u64::from(align - 1));
         let bin = match self.occupancy.first_from(sure_fit) {
             Some(bin) => bin,
             None => self.tight_fit(len, align)?,
         };
-        let mut index = self.bins[bin];
-        let Node { start, next, .. } = *self.node(index);
-        self.set_head(bin, next);
+        let mut index = self.nodes[bin].next;
+        let start = self.node(index).start;
+        self.unlink(index);
         let padding = if align == 1 { 0 } else { padding(start, align) };
         if padding != 0 {
             let front = index;
             index = self.split(front, padding);
-            self.link(front);
+            self.link(front, padding);
         }
         Some((self.take(index, len), start + padding))
     }
@@ -115,7 +116,7 @@ impl Ranges {
     fn tight_fit(&self, len: u32, align: u32) -> Option<usize> {
         let first = self.occupancy.first_from(bin_of(len.into()));
         std::iter::successors(first, |bin| self.occupancy.first_from(bin + 1)).find(|&bin| {
-            let node = self.node(self.bins[bin]);
+            let node = self.node(self.nodes[bin].next);
             node.len.saturating_sub(padding(node.start, align)) >= len
         })
     }
@@ -136,29 +137,31 @@ impl Ranges {
     }
 
     /// Frees a range, and tells if that emptied its arena.
-    #[inline]
+    #[inline(always)]
     pub(super) fn release(&mut self, Revoked(index): Revoked) -> Option<Vacancy> {
-        let mut node = *self.node(index);
-        let before = *self.node(node.before);
-        if before.stamp == FREE {
-            self.discard(node.before);
-            (node.start, node.before) = (before.start, before.before);
-            node.len += before.len;
-            self.node_mut(node.before).after = index;
+        let Node {
+            arena,
+            mut start,
+            mut len,
+            mut before,
+            mut after,
+            ..
+        } = *self.node(index);
+        let (low, high) = (*self.node(before), *self.node(after));
+        if low.stamp == FREE {
+            self.discard(before);
+            (start, len, before) = (low.start, len + low.len, low.before);
+            self.node_mut(before).after = index;
         }
-        let after = *self.node(node.after);
-        if after.stamp == FREE {
-            self.discard(node.after);
-            node.after = after.after;
-            node.len += after.len;
-            self.node_mut(node.after).before = index;
+        if high.stamp == FREE {
+            self.discard(after);
+            (len, after) = (len + high.len, high.after);
+            self.node_mut(after).before = index;
         }
-        *self.node_mut(index) = node;
-        self.link(index);
-        (node.before == END && node.after == END).then_some(Vacancy {
-            arena: node.arena,
-            node: index,
-        })
+        let node = self.node_mut(index);
+        (node.start, node.len, node.before, node.after) = (start, len, before, after);
+        self.link(index, len);
+        (before == END && after == END).then_some(Vacancy { arena, node: index })
     }
 
     /// Hands out the front of a node that is in no bin, and frees the rest.
@@ -167,9 +170,10 @@ impl Ranges {
         self.stamp = self.stamp.wrapping_add(2);
         let stamp = self.stamp;
         self.node_mut(node).stamp = stamp;
-        if self.node(node).len > len {
+        let whole = self.node(node).len;
+        if whole > len {
             let rest = self.split(node, len);
-            self.link(rest);
+            self.link(rest, whole - len);
         }
         Ticket { node, stamp }
     }
@@ -191,34 +195,29 @@ impl Ranges {
     }
 
     #[inline(always)]
-    fn link(&mut self, index: u32) {
-        let bin = bin_of(self.node(index).len.into());
-        let next = std::mem::replace(&mut self.bins[bin], index);
+    fn link(&mut self, index: u32, len: u32) {
+        let bin = bin_of(len.into());
+        let next = std::mem::replace(&mut self.nodes[bin].next, index);
         self.occupancy.set(bin);
         self.node_mut(next).previous = index;
         let node = self.node_mut(index);
-        (node.stamp, node.previous, node.next) = (FREE, END, next);
+        (node.stamp, node.previous, node.next) = (FREE, bin as u32, next);
     }
 
     #[inline(always)]
-    fn set_head(&mut self, bin: usize, head: u32) {
-        self.bins[bin] = head;
-        self.node_mut(head).previous = END;
-        if head == END {
-            self.occupancy.clear(bin);
-        }
+    fn unlink(&mut self, index: u32) {
+        let Node { previous, next, .. } = *self.node(index);
+        self.node_mut(previous).next = next;
+        self.node_mut(next).previous = previous;
+        // If only the head is left, the bin is empty. A branch here would often be mispredicted.
+        let emptied = select_unpredictable(previous == next, next, END);
+        self.occupancy.clear(emptied as usize);
     }
 
     /// Takes a free node out of its bin and makes it spare.
     #[inline(always)]
     fn discard(&mut self, index: u32) {
-        let node = *self.node(index);
-        if node.previous == END {
-            self.set_head(bin_of(node.len.into()), node.next);
-        } else {
-            self.node_mut(node.previous).next = node.next;
-            self.node_mut(node.next).previous = node.previous;
-        }
+        self.unlink(index);
         let spare = std::mem::replace(&mut self.spare, index);
         let node = self.node_mut(index);
         (node.stamp, node.next) = (HELD, spare);
