@@ -1,0 +1,74 @@
+//! The in-shader heap's benchmarks.
+
+use crate::churn::{Baseline, Churn, INVOCATIONS, Sizes};
+use crate::race;
+use crate::support::{submit, wait};
+use banditalloc::gpu::wgpu::Device;
+
+const WORKLOADS: [(&str, Sizes); 2] = [("64 B nodes", (64, 64)), ("1 to 256 B", (1, 256))];
+const BASELINES: [(&str, Baseline); 3] = [
+    ("global linked list", Baseline::Linked),
+    ("global array list", Baseline::Array),
+    ("bump only", Baseline::Bump),
+];
+const WARM_UP_ROUNDS: u32 = 50;
+const HEAT_ROUNDS: u32 = 8;
+
+pub fn reuse(device: &Device, rounds: u32) {
+    for (name, sizes) in WORKLOADS {
+        let mut churn = Churn::ours(device, sizes);
+        println!("\n{name}\nround  reused %  high water KiB  live KiB  batch");
+        for step in [50, 200].into_iter().chain([rounds.div_ceil(4); 4]) {
+            // One at a time, as in a frame loop, so that the learner hears of each.
+            (0..step).for_each(|_| churn.run(1));
+            let stats = churn.stats();
+            println!(
+                "{:5} {:9.2} {:15} {:9} {:6}",
+                stats.allocations / u64::from(INVOCATIONS),
+                100.0 * stats.reused as f64 / stats.allocations as f64,
+                stats.high_water_bytes / 1024,
+                stats.live_bytes / 1024,
+                stats.batch,
+            );
+        }
+        assert_eq!(churn.faults(), 0);
+    }
+}
+
+pub fn speed(device: &Device) {
+    let pairs = f64::from(HEAT_ROUNDS * INVOCATIONS);
+    let contended_per_operation = |churn: &mut Churn| {
+        let before = churn.contended();
+        churn.run(HEAT_ROUNDS);
+        (churn.contended() - before) as f64 / (2.0 * pairs)
+    };
+    for (workload, sizes) in WORKLOADS {
+        let mut ours = Churn::ours(device, sizes);
+        (0..WARM_UP_ROUNDS).for_each(|_| ours.run(1));
+        let mut theirs = BASELINES.map(|(_, kind)| Churn::baseline(device, sizes, kind, false));
+        let [a, b, c] = &mut theirs;
+        let mut heats = [&mut ours, a, b, c].map(|churn| move || churn.run(HEAT_ROUNDS));
+        let times = race(11, &mut heats.each_mut().map(|heat| heat as _));
+
+        println!("\n{workload:20} ns a pair  heap's speed  contended atomics an operation  faults");
+        let print = |name: &str, time: f64, contended: f64, faults: u32| {
+            let (nanos, ratio) = (time * 1e9 / pairs, time / times[0]);
+            println!("{name:20} {nanos:9.1} {ratio:12.2}x {contended:31.4} {faults:7}");
+        };
+        let contended = contended_per_operation(&mut ours);
+        print("heap", times[0], contended, ours.faults());
+        for (index, (name, kind)) in BASELINES.into_iter().enumerate() {
+            let mut counted = Churn::baseline(device, sizes, kind, true);
+            counted.run(3);
+            let contended = contended_per_operation(&mut counted);
+            print(name, times[index + 1], contended, theirs[index].faults());
+        }
+
+        let mut idle = || {
+            submit(device, |pass| (0..20).for_each(|_| ours.collect(pass)));
+            wait(device);
+        };
+        let micros = race(5, &mut [&mut idle])[0] * 1e6 / 20.0;
+        println!("a collect with nothing to do: {micros:.0} µs");
+    }
+}
