@@ -14,6 +14,8 @@ mod config;
 mod control;
 mod fit;
 mod global;
+#[cfg(feature = "gpu")]
+pub mod gpu;
 mod heap;
 mod learn;
 mod lock;

@@ -41,7 +41,7 @@ impl<const ARMS: usize> Bandit<ARMS> {
     }
 
     /// The arm to play next: the first untried one, or else the one with the highest bound.
-    #[cfg(test)]
+    #[cfg(any(test, feature = "gpu"))]
     pub(crate) fn select(&self) -> usize {
         self.select_among(0..ARMS).unwrap_or(0)
     }

@@ -1,0 +1,60 @@
+//! The GPU feature on a real device. With no adapter its tests are ignored, or fail if
+//! `BANDITALLOC_REQUIRE_GPU=1`.
+
+mod driver;
+mod events;
+mod heap;
+mod pool;
+mod stress;
+mod support;
+
+use banditalloc::gpu::{self, wgpu::Device};
+use libtest_mimic::{Arguments, Trial};
+
+type Test = (&'static str, fn(&Device));
+
+/// Lists a module's tests under their own names.
+macro_rules! tests {
+    ($($test:ident),+ $(,)?) => {
+        pub const TESTS: &[crate::Test] = &[$((concat!(module_path!(), "::", stringify!($test)), $test)),+];
+    };
+}
+use tests;
+
+fn main() -> std::process::ExitCode {
+    let required = std::env::var_os("BANDITALLOC_REQUIRE_GPU").is_some_and(|value| value == "1");
+    let missing = gpu::request_device().err();
+    if let Some(cause) = &missing {
+        eprintln!("The GPU tests cannot run: {cause}");
+    }
+    let trial = |(name, test): Test| {
+        // A device each, so that one test's polls and waits cannot hide a fault from another.
+        Trial::test(name.trim_start_matches("gpu::"), move || {
+            let (device, _queue) = gpu::request_device()?;
+            test(&device);
+            Ok(())
+        })
+        .with_ignored_flag(missing.is_some() && !required)
+    };
+    let tests = [stress::TESTS, heap::TESTS, events::TESTS, pool::TESTS].concat();
+    let mut trials: Vec<_> = tests.into_iter().map(trial).collect();
+    trials.push(Trial::test("no_adapter", no_adapter));
+    libtest_mimic::run(&Arguments::from_args(), trials).exit_code()
+}
+
+/// Runs some of these tests again, on a backend that is not compiled in.
+fn no_adapter() -> Result<(), libtest_mimic::Failed> {
+    for (required, verdict) in [("0", "ignored"), ("1", "FAILED")] {
+        let output = std::process::Command::new(std::env::current_exe()?)
+            .args(["--color=never", "pool::"])
+            .env("WGPU_BACKEND", "noop")
+            .env("BANDITALLOC_REQUIRE_GPU", required)
+            .output()?;
+        let report = String::from_utf8(output.stdout)?;
+        let verdicts = report.matches(&format!("... {verdict}")).count();
+        assert_eq!(verdicts, pool::TESTS.len(), "{report}");
+        assert_eq!(output.status.success(), required == "0");
+        assert!(String::from_utf8(output.stderr)?.contains("mesa-vulkan-drivers"));
+    }
+    Ok(())
+}
