@@ -1,0 +1,36 @@
+//! A block's space is reused only after everything its last owner did.
+
+use super::{ALIGN, Ring};
+use loom::{cell::UnsafeCell, sync::Arc, thread};
+
+#[test]
+fn space_is_handed_back_after_releases_in_any_order() {
+    loom::model(|| {
+        let ring = Box::into_raw(Box::new(Ring::new(2 * ALIGN).unwrap()));
+        // SAFETY: it is freed below, after the threads that hold its blocks are joined.
+        let borrowed: &'static Ring = unsafe { &*ring };
+        // Loom cannot see the ring's bytes, so a cell stands for each block's contents.
+        let holders = [(); 2].map(|()| {
+            let block = borrowed.try_alloc::<u8>(1).unwrap();
+            let contents = Arc::new(UnsafeCell::new(()));
+            let theirs = contents.clone();
+            let holder = thread::spawn(move || {
+                theirs.with_mut(|_| ());
+                drop(block);
+                theirs
+            });
+            (contents, holder)
+        });
+        let whole = borrowed.alloc::<u8>(2 * ALIGN).unwrap();
+        for (contents, _) in &holders {
+            contents.with_mut(|_| ());
+        }
+        drop(whole);
+        assert_eq!(borrowed.used(), 0);
+        for (_, holder) in holders {
+            holder.join().unwrap();
+        }
+        // SAFETY: it came from a box, and no block is left.
+        drop(unsafe { Box::from_raw(ring) });
+    });
+}

@@ -1,0 +1,265 @@
+//! A bounded arena for buffers that die roughly in the order they were made.
+//!
+//! Allocating bumps the head of a [`Ring`]. Dropping a [`Block`], in any order and on any thread,
+//! releases it, and the tail follows the oldest block that is still live.
+//!
+//! ```
+//! use banditalloc::ring::Ring;
+//! use std::{sync::mpsc, thread};
+//!
+//! let ring = Ring::new(4096)?;
+//! let total = thread::scope(|threads| {
+//!     let (sender, receiver) = mpsc::channel();
+//!     let consumer = threads.spawn(|| {
+//!         let sum = |block: banditalloc::ring::Block<u64>| block.iter().sum::<u64>();
+//!         receiver.into_iter().map(sum).sum::<u64>()
+//!     });
+//!     for frame in 0..1000 {
+//!         // Waits whenever the consumer is 4 KiB behind.
+//!         sender.send(ring.alloc(100).unwrap().init(frame)).unwrap();
+//!     }
+//!     drop(sender);
+//!     consumer.join().unwrap()
+//! });
+//! assert_eq!(total, 100 * 999 * 1000 / 2);
+//! # Ok::<(), banditalloc::ring::RingError>(())
+//! ```
+//!
+//! # What does not compile
+//!
+//! Reading a block before it is written:
+//!
+//! ```compile_fail,E0308
+//! let ring = banditalloc::ring::Ring::new(64).unwrap();
+//! let first: u8 = ring.alloc::<u8>(1).unwrap()[0];
+//! ```
+//!
+//! Using a block after its release:
+//!
+//! ```compile_fail,E0505
+//! let ring = banditalloc::ring::Ring::new(64).unwrap();
+//! let block = ring.alloc(1).unwrap().init(0_u8);
+//! let items = &block[..];
+//! drop(block);
+//! assert_eq!(items, [0]);
+//! ```
+//!
+//! Keeping a block across a reset, or longer than its ring:
+//!
+//! ```compile_fail,E0502
+//! let mut ring = banditalloc::ring::Ring::new(64).unwrap();
+//! let block = ring.alloc(1).unwrap().init(0_u8);
+//! ring.reset();
+//! ```
+//!
+//! Allocating from two threads:
+//!
+//! ```compile_fail,E0277
+//! let ring = banditalloc::ring::Ring::new(64).unwrap();
+//! std::thread::scope(|threads| {
+//!     threads.spawn(|| drop(ring.alloc::<u8>(1)));
+//! });
+//! ```
+
+mod block;
+mod error;
+#[cfg(all(test, loom))]
+mod loom_tests;
+mod memory;
+mod offsets;
+mod releases;
+pub(crate) mod wait;
+
+pub use block::Block;
+pub use error::RingError;
+pub(crate) use {memory::Memory, offsets::Offsets};
+
+use block::Lease;
+use crossbeam_utils::CachePadded;
+use releases::Releases;
+use std::cell::Cell;
+use std::fmt;
+use std::mem::MaybeUninit;
+use std::ptr::NonNull;
+use wait::spin_until;
+
+/// Every block starts at a multiple of this many bytes, and takes a multiple of it.
+pub const ALIGN: usize = 64;
+
+/// Tickets and block ends are kept in 32 bits. This is 128 GiB.
+const MOST_UNITS: usize = 1 << 31;
+
+/// The space that `len` items take, saturating.
+#[inline]
+pub(crate) fn padded_size<T>(len: usize) -> usize {
+    const { assert!(align_of::<T>() <= ALIGN, "alignment is limited to 64") };
+    let bytes = len.saturating_mul(size_of::<T>());
+    bytes.checked_next_multiple_of(ALIGN).unwrap_or(usize::MAX)
+}
+
+/// A bounded arena of variable-size blocks. See the [module](self) for an example.
+///
+/// One thread at a time allocates: a ring is `Send` but not `Sync`. Its blocks are both.
+pub struct Ring {
+    memory: Memory,
+    offsets: Cell<Offsets>,
+    next_ticket: Cell<u32>,
+    oldest_ticket: Cell<u32>,
+    /// Padded so that releasing threads never read the line that allocation writes.
+    releases: CachePadded<Releases>,
+}
+
+impl Ring {
+    /// Makes a ring of `capacity` bytes, rounded up to a multiple of [`ALIGN`].
+    ///
+    /// # Errors
+    /// [`RingError::Capacity`] for zero, for more than 128 GiB, or if memory runs out.
+    pub fn new(capacity: usize) -> Result<Self, RingError> {
+        let refused = RingError::Capacity {
+            requested: capacity,
+        };
+        let units = capacity.div_ceil(ALIGN);
+        if units > MOST_UNITS {
+            return Err(refused);
+        }
+        let memory = Memory::new(capacity)?;
+        Ok(Self {
+            offsets: Cell::new(Offsets::new(memory.len())),
+            memory,
+            next_ticket: Cell::new(0),
+            oldest_ticket: Cell::new(0),
+            releases: CachePadded::new(Releases::new(units).ok_or(refused)?),
+        })
+    }
+
+    /// Allocates `len` items, sleeping until other threads have released enough.
+    ///
+    /// A thread that itself holds the block in the way would sleep for ever, as it would on a
+    /// full channel that only it reads. Such code wants [`try_alloc`](Self::try_alloc).
+    ///
+    /// # Errors
+    /// [`RingError::TooLarge`], at once, if the block is larger than the ring.
+    #[inline]
+    pub fn alloc<T: Copy>(&self, len: usize) -> Result<Block<'_, MaybeUninit<T>>, RingError> {
+        self.alloc_with(len, Self::make_room_or_wait)
+    }
+
+    /// Allocates `len` items if there is room now.
+    ///
+    /// ```
+    /// use banditalloc::ring::{Ring, RingError};
+    ///
+    /// let ring = Ring::new(128)?;
+    /// let older = ring.try_alloc(5)?.init_from(b"older");
+    /// let newer = ring.try_alloc(5)?.init_from(b"newer");
+    /// drop(newer);
+    /// assert_eq!(ring.try_alloc::<u8>(1).unwrap_err(), RingError::Full { needed: 64 });
+    /// drop(older);
+    /// assert_eq!(ring.try_alloc::<u8>(128)?.len(), 128);
+    /// # Ok::<(), RingError>(())
+    /// ```
+    ///
+    /// # Errors
+    /// [`RingError::Full`] if there is none, [`RingError::TooLarge`] if there never will be.
+    #[inline]
+    pub fn try_alloc<T: Copy>(&self, len: usize) -> Result<Block<'_, MaybeUninit<T>>, RingError> {
+        self.alloc_with(len, Self::make_room)
+    }
+
+    /// The size of the ring in bytes.
+    pub fn capacity(&self) -> usize {
+        self.offsets.get().capacity()
+    }
+
+    /// The bytes from the oldest live block to the head.
+    pub fn used(&self) -> usize {
+        self.advance_tail();
+        self.offsets.get().used()
+    }
+
+    /// Empties the ring. This recovers blocks that were leaked with [`std::mem::forget`].
+    pub fn reset(&mut self) {
+        let oldest = self.oldest_ticket.take();
+        let count = self.next_ticket.take().wrapping_sub(oldest);
+        self.releases.clear(oldest, count);
+        self.offsets.set(Offsets::new(self.capacity()));
+    }
+
+    #[inline(always)]
+    fn alloc_with<T: Copy>(
+        &self,
+        len: usize,
+        make_room: impl FnOnce(&Self, usize) -> Result<usize, RingError>,
+    ) -> Result<Block<'_, MaybeUninit<T>>, RingError> {
+        let mut offsets = self.offsets.get();
+        // One comparison sends both an empty and an oversized request the slow way.
+        let last_byte = len.saturating_mul(size_of::<T>()).wrapping_sub(1);
+        let (start, size) = if last_byte < offsets.room() {
+            let size = (last_byte | (ALIGN - 1)) + 1;
+            let start = offsets.bump(size);
+            self.offsets.set(offsets);
+            (start, size)
+        } else {
+            let size = padded_size::<T>(len).max(ALIGN);
+            (make_room(self, size)?, size)
+        };
+        let ticket = self.next_ticket.get();
+        self.next_ticket.set(ticket.wrapping_add(1));
+        let lease = Lease {
+            releases: &self.releases,
+            ticket,
+            end: ((start + size) / ALIGN) as u32,
+        };
+        // SAFETY: `offsets` keeps blocks aligned, within the memory and apart, and its tail does
+        // not pass this one until the lease is dropped.
+        unsafe {
+            let items = NonNull::slice_from_raw_parts(self.memory.at(start).cast(), len);
+            Ok(Block::new(items, lease))
+        }
+    }
+
+    fn advance_tail(&self) {
+        if let (oldest, Some(end)) = self.releases.collect(self.oldest_ticket.get()) {
+            self.oldest_ticket.set(oldest);
+            let mut offsets = self.offsets.get();
+            offsets.release_through(end.get() as usize * ALIGN);
+            self.offsets.set(offsets);
+        }
+    }
+
+    #[cold]
+    fn make_room(&self, needed: usize) -> Result<usize, RingError> {
+        let capacity = self.capacity();
+        if needed > capacity {
+            return Err(RingError::TooLarge { needed, capacity });
+        }
+        self.advance_tail();
+        let mut offsets = self.offsets.get();
+        let start = offsets.reserve(needed, ALIGN);
+        self.offsets.set(offsets);
+        start.ok_or(RingError::Full { needed })
+    }
+
+    #[cold]
+    fn make_room_or_wait(&self, needed: usize) -> Result<usize, RingError> {
+        let attempt = || match self.make_room(needed) {
+            Err(RingError::Full { .. }) => None,
+            outcome => Some(outcome),
+        };
+        loop {
+            if let Some(outcome) = spin_until(attempt) {
+                return outcome;
+            }
+            self.releases.wait_for(self.oldest_ticket.get());
+        }
+    }
+}
+
+impl fmt::Debug for Ring {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Ring")
+            .field("capacity", &self.capacity())
+            .field("used", &self.used())
+            .finish()
+    }
+}

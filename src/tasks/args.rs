@@ -1,0 +1,154 @@
+//! How a task declares what it reads, writes and makes.
+
+use super::map::output_group;
+use super::region::{Origin, Region, Source, Target};
+use super::sealed::Sealed;
+use super::window::Window;
+use super::{Error, View};
+use crate::ring::padded_size;
+use std::marker::PhantomData;
+use std::ptr::NonNull;
+
+/// An input. The task runs after earlier writers of these items.
+#[derive(Clone, Copy, Debug)]
+pub struct In<S>(pub S);
+
+/// An in-out region. The task runs after earlier readers and writers of these items.
+#[derive(Clone, Copy, Debug)]
+pub struct InOut<S>(pub S);
+
+/// An output in an existing region. It is ordered as [`InOut`] is, and starts as default values.
+#[derive(Clone, Copy, Debug)]
+pub struct Out<S>(pub S);
+
+/// An output in the ring, which starts as default values. Submitting returns its [`Region`].
+#[derive(Clone, Copy, Debug)]
+pub struct New<T> {
+    len: usize,
+    items: PhantomData<fn() -> T>,
+}
+
+impl<T> New<T> {
+    /// An output of `len` items.
+    pub const fn items(len: usize) -> Self {
+        let items = PhantomData;
+        Self { len, items }
+    }
+}
+
+/// A submission under way. No caller can make one, which keeps the methods of [`Args`] private.
+pub struct Draft<'w> {
+    pub(super) window: &'w mut Window,
+    pub(super) output_bytes: usize,
+    /// The rest of the task's block, once it has one.
+    pub(super) next_output: NonNull<u8>,
+}
+
+impl Draft<'_> {
+    #[inline]
+    fn claim<'env>(&mut self, source: &impl Source<'env>, writes: bool) -> Result<(), Error> {
+        (source.claim()).map_or(Ok(()), |claim| self.window.claim(claim, writes))
+    }
+}
+
+pub(super) type Raw<'env, A> = <<A as Args<'env>>::View as View>::Raw;
+
+/// A task's regions: an [`In`], [`InOut`], [`Out`] or [`New`], or an array or a tuple of up to
+/// eight `Args`. They may name 64 regions in all.
+pub trait Args<'env>: Sealed {
+    /// What the task sees, in the same shape.
+    type View: View;
+    /// What submitting returns, in the same shape: a [`Region`] for a [`New`], and otherwise `()`.
+    type Outputs<'scope>;
+
+    #[doc(hidden)]
+    const REGIONS: usize = 1;
+
+    /// Claims the existing regions and adds up the new ones.
+    #[doc(hidden)]
+    fn declare(&self, draft: &mut Draft<'_>) -> Result<(), Error>;
+
+    /// # Safety
+    /// The draft's block has the bytes that `declare` asked for, and is held for `'scope`.
+    #[doc(hidden)]
+    unsafe fn bind<'scope>(self, draft: &mut Draft<'_>)
+    -> (Raw<'env, Self>, Self::Outputs<'scope>);
+
+    /// Writes the outputs' default values.
+    ///
+    /// # Safety
+    /// The caller is the running task that `raw` was bound for.
+    #[doc(hidden)]
+    #[inline]
+    unsafe fn prepare(_raw: Raw<'env, Self>) {}
+}
+
+macro_rules! existing_region {
+    ($name:ident: $bound:path, $view:ident, writes = $writes:literal $(, $prepare:item)?) => {
+        impl<S> Sealed for $name<S> {}
+
+        impl<'env, S: $bound> Args<'env> for $name<S> {
+            type View = S::$view;
+            type Outputs<'scope> = ();
+
+            #[inline]
+            fn declare(&self, draft: &mut Draft<'_>) -> Result<(), Error> {
+                draft.claim(&self.0, $writes)
+            }
+
+            #[inline]
+            unsafe fn bind<'s>(self, _: &mut Draft<'_>) -> (Raw<'env, Self>, Self::Outputs<'s>) {
+                (self.0.raw(), ())
+            }
+
+            $($prepare)?
+        }
+    };
+}
+
+existing_region!(In: Source<'env>, Shared, writes = false);
+existing_region!(InOut: Target<'env>, Unique, writes = true);
+existing_region!(Out: Target<'env, Item: Default>, Unique, writes = true,
+    unsafe fn prepare(raw: Raw<'env, Self>) {
+        // SAFETY: the running task has the region to itself.
+        S::fill_with(unsafe { S::Unique::at(raw) }, S::Item::default);
+    }
+);
+
+impl<T> Sealed for New<T> {}
+
+impl<'env, T: Copy + Default + Send + Sync + 'static> Args<'env> for New<T> {
+    type View = &'static mut [T];
+    type Outputs<'scope> = Region<'scope, T>;
+
+    #[inline]
+    fn declare(&self, draft: &mut Draft<'_>) -> Result<(), Error> {
+        draft.output_bytes = (draft.output_bytes).saturating_add(padded_size::<T>(self.len));
+        Ok(())
+    }
+
+    #[inline]
+    unsafe fn bind<'s>(self, draft: &mut Draft<'_>) -> (Raw<'env, Self>, Self::Outputs<'s>) {
+        let items = NonNull::slice_from_raw_parts(draft.next_output.cast(), self.len);
+        let runtime = draft.window.id();
+        let group = output_group(self.len * size_of::<T>());
+        // SAFETY: the items are this output's share of the block, and `prepare` will write them.
+        let region = unsafe {
+            draft.next_output = draft.next_output.add(padded_size::<T>(self.len));
+            Region::new(items, Origin { runtime, group })
+        };
+        if let Some(Ok(Some(access))) = region.claim().map(|claim| claim.access(runtime, true)) {
+            draft.window.claim_output(access);
+        }
+        (items, region)
+    }
+
+    #[inline]
+    unsafe fn prepare(raw: NonNull<[T]>) {
+        let value = T::default();
+        for index in 0..raw.len() {
+            // SAFETY: the running task has the items to itself.
+            unsafe { raw.cast::<T>().add(index).write(value) };
+        }
+    }
+}

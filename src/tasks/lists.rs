@@ -1,0 +1,98 @@
+//! Tuples and arrays of arguments, and of their views.
+
+use super::args::{Args, Draft, Raw};
+use super::sealed::Sealed;
+use super::{Error, View};
+
+macro_rules! tuple {
+    ($($part:ident $index:tt)*) => {
+        impl<$($part),*> Sealed for ($($part,)*) {}
+
+        // The lints are about the empty tuple.
+        #[allow(unused_variables, unused_unsafe, clippy::unused_unit)]
+        impl<$($part: View),*> View for ($($part,)*) {
+            type At<'t> = ($($part::At<'t>,)*);
+            type Raw = ($($part::Raw,)*);
+
+            #[inline]
+            unsafe fn at<'t>(raw: Self::Raw) -> Self::At<'t> {
+                // SAFETY: the caller's contract covers each part.
+                unsafe { ($($part::at(raw.$index),)*) }
+            }
+        }
+
+        #[allow(unused_variables, unused_unsafe, clippy::unused_unit)]
+        impl<'env, $($part: Args<'env>),*> Args<'env> for ($($part,)*) {
+            type View = ($($part::View,)*);
+            type Outputs<'scope> = ($($part::Outputs<'scope>,)*);
+
+            const REGIONS: usize = 0 $(+ $part::REGIONS)*;
+
+            #[inline]
+            fn declare(&self, draft: &mut Draft<'_>) -> Result<(), Error> {
+                $(self.$index.declare(draft)?;)*
+                Ok(())
+            }
+
+            #[inline]
+            unsafe fn bind<'s>(self, draft: &mut Draft<'_>) -> (Raw<'env, Self>, Self::Outputs<'s>) {
+                // SAFETY: the caller's contract covers each part.
+                let bound = unsafe { ($(self.$index.bind(draft),)*) };
+                (($(bound.$index.0,)*), ($(bound.$index.1,)*))
+            }
+
+            #[inline]
+            unsafe fn prepare(raw: Raw<'env, Self>) {
+                // SAFETY: the caller's contract covers each part.
+                unsafe { $($part::prepare(raw.$index);)* }
+            }
+        }
+    };
+}
+
+tuple!();
+tuple!(A 0);
+tuple!(A 0 B 1);
+tuple!(A 0 B 1 C 2);
+tuple!(A 0 B 1 C 2 D 3);
+tuple!(A 0 B 1 C 2 D 3 E 4);
+tuple!(A 0 B 1 C 2 D 3 E 4 F 5);
+tuple!(A 0 B 1 C 2 D 3 E 4 F 5 G 6);
+tuple!(A 0 B 1 C 2 D 3 E 4 F 5 G 6 H 7);
+
+impl<A, const N: usize> Sealed for [A; N] {}
+
+impl<V: View, const N: usize> View for [V; N] {
+    type At<'t> = [V::At<'t>; N];
+    type Raw = [V::Raw; N];
+
+    unsafe fn at<'t>(raw: Self::Raw) -> Self::At<'t> {
+        // SAFETY: the caller's contract covers each part.
+        raw.map(|part| unsafe { V::at(part) })
+    }
+}
+
+impl<'env, A: Args<'env>, const N: usize> Args<'env> for [A; N] {
+    type View = [A::View; N];
+    type Outputs<'scope> = [A::Outputs<'scope>; N];
+
+    const REGIONS: usize = N * A::REGIONS;
+
+    fn declare(&self, draft: &mut Draft<'_>) -> Result<(), Error> {
+        self.iter().try_for_each(|part| part.declare(draft))
+    }
+
+    unsafe fn bind<'s>(self, draft: &mut Draft<'_>) -> (Raw<'env, Self>, Self::Outputs<'s>) {
+        // SAFETY: the caller's contract covers each part.
+        let bound = self.map(|part| unsafe { part.bind(draft) });
+        let raw = bound.each_ref().map(|part| part.0);
+        (raw, bound.map(|part| part.1))
+    }
+
+    unsafe fn prepare(raw: Raw<'env, Self>) {
+        for part in raw {
+            // SAFETY: the caller's contract covers each part.
+            unsafe { A::prepare(part) };
+        }
+    }
+}

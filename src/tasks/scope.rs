@@ -1,0 +1,209 @@
+//! What the orchestrator's code calls.
+
+use super::args::{Args, Draft, Raw};
+use super::graph::TaskIndex;
+use super::job::Job;
+use super::map::lent_group;
+use super::region::{Origin, Region, Source};
+use super::shared::Shared;
+use super::window::{MOST_REGIONS, Window};
+use super::{Completion, Error, View, WorkerKind};
+use crate::ring::ALIGN;
+use crate::sync::Arc;
+use std::fmt;
+use std::marker::PhantomData;
+use std::num::NonZero;
+use std::ptr::NonNull;
+
+/// Keeps both lifetimes from shrinking or growing, so that two handles can never be swapped.
+type Invariant<'a, 'env> = PhantomData<fn(&'a (), &'env ()) -> (&'a (), &'env ())>;
+
+/// The handle of one [run](super::Runtime::run). Tasks may borrow whatever outlives `'env`.
+pub struct Orchestrator<'run, 'env> {
+    window: &'run mut Window,
+    lent: u8,
+    lifetimes: Invariant<'run, 'env>,
+}
+
+impl<'run, 'env> Orchestrator<'run, 'env> {
+    /// # Safety
+    /// The window is drained after `'run` and within `'env`, even on a panic.
+    pub(super) unsafe fn new(window: &'run mut Window) -> Self {
+        Self {
+            window,
+            lent: 0,
+            lifetimes: PhantomData,
+        }
+    }
+
+    /// Lends a slice for the rest of the run, so that tasks can write parts of it.
+    ///
+    /// Data that is only read needs no lending: pass it to [`In`](super::In), or capture it.
+    pub fn lend<T: Send + Sync + 'static>(&mut self, items: &'env mut [T]) -> Region<'run, T> {
+        self.lent = self.lent.wrapping_add(1);
+        let origin = Origin {
+            runtime: self.window.id(),
+            group: lent_group(self.lent),
+        };
+        // SAFETY: the unique borrow outlasts every task of the run.
+        unsafe { Region::new(items.into(), origin) }
+    }
+
+    /// Begins a scope, calls `body`, and ends the scope without waiting for its tasks.
+    ///
+    /// The scope holds the [`New`](super::New) outputs made in it. After it ends, each block of
+    /// them is reclaimed when its producer and consumers are done.
+    ///
+    /// # Errors
+    /// Whatever `body` returns.
+    pub fn scope<R>(
+        &mut self,
+        body: impl for<'scope> FnOnce(&mut Scope<'scope, 'env>) -> Result<R, Error>,
+    ) -> Result<R, Error> {
+        body(&mut Scope {
+            window: self.window,
+            lifetimes: PhantomData,
+        })
+    }
+}
+
+/// An open scope, in which tasks are submitted. Their outputs can be named during `'scope`.
+pub struct Scope<'scope, 'env> {
+    window: &'scope mut Window,
+    lifetimes: Invariant<'scope, 'env>,
+}
+
+impl<'scope, 'env> Scope<'scope, 'env> {
+    /// Submits a task, which is complete when `body` returns. It runs on a worker of `kind` after
+    /// every earlier task that writes what it reads, or that reads or writes what it writes.
+    ///
+    /// Waits while the window or the ring is full. Returns the [`Region`] of each
+    /// [`New`](super::New) in `args`, in its place.
+    ///
+    /// # Errors
+    /// If the task is refused, which changes nothing, or the run has failed. See [`Error`].
+    #[inline]
+    pub fn submit<A: Args<'env>>(
+        &mut self,
+        kind: WorkerKind,
+        args: A,
+        body: impl for<'t> FnOnce(<A::View as View>::At<'t>) + Send + 'env,
+    ) -> Result<A::Outputs<'scope>, Error> {
+        // SAFETY: the running task has its regions, and the view cannot leave `body`.
+        self.submit_raw(kind, args, |raw, _, _| body(unsafe { A::View::at(raw) }))
+    }
+
+    /// Submits a task that something else will complete, such as a device's callback.
+    ///
+    /// It is ordered as with [`submit`](Self::submit), but `body` gets a [`Completion`] to pass
+    /// on, and the worker is free as soon as `body` returns.
+    ///
+    /// ```
+    /// # use banditalloc::tasks::*;
+    /// # const DEVICE: WorkerKind = WorkerKind("device");
+    /// # let mut runtime = Runtime::builder().workers(DEVICE, 1).build()?;
+    /// let answer = runtime.run(|run| {
+    ///     run.scope(|scope| {
+    ///         let result = scope.submit_deferred(DEVICE, New::<u32>::items(1), |mut task| {
+    ///             std::thread::spawn(move || {
+    ///                 task.access(|result| result[0] = 42)?;
+    ///                 task.complete()
+    ///             });
+    ///         })?;
+    ///         Ok(scope.read(result)?[0])
+    ///     })
+    /// })?;
+    /// assert_eq!(answer, 42);
+    /// # Ok::<(), Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// As for [`submit`](Self::submit).
+    pub fn submit_deferred<A: Args<'env>>(
+        &mut self,
+        kind: WorkerKind,
+        args: A,
+        body: impl FnOnce(Completion<A::View>) + Send + 'env,
+    ) -> Result<A::Outputs<'scope>, Error> {
+        self.submit_raw(kind, args, |raw, shared, task| {
+            // SAFETY: this is the running task, and it keeps no other way to its regions.
+            body(unsafe { Completion::new(shared, task, raw) });
+        })
+    }
+
+    /// Opens a scope within this one. Every enclosing scope holds an output, so those made in
+    /// `body` may be returned from it, and stay in the ring until the outermost scope ends.
+    ///
+    /// # Errors
+    /// Whatever `body` returns.
+    pub fn scope<R>(
+        &mut self,
+        body: impl FnOnce(&mut Self) -> Result<R, Error>,
+    ) -> Result<R, Error> {
+        body(self)
+    }
+
+    /// Waits for the tasks that write `source` and shows it, so that control flow can depend on it.
+    ///
+    /// # Errors
+    /// If the run has failed, or the region is another runtime's.
+    pub fn read<S: Source<'env>>(
+        &mut self,
+        source: S,
+    ) -> Result<<S::Shared as View>::At<'_>, Error> {
+        self.window.wait_for_writers(source.claim())?;
+        // SAFETY: its writers ran, and while `self` is borrowed none can be submitted and the
+        // scope cannot end.
+        Ok(unsafe { S::Shared::at(source.raw()) })
+    }
+
+    #[inline]
+    fn submit_raw<A: Args<'env>, F>(
+        &mut self,
+        kind: WorkerKind,
+        args: A,
+        body: F,
+    ) -> Result<A::Outputs<'scope>, Error>
+    where
+        F: FnOnce(Raw<'env, A>, &Arc<Shared>, TaskIndex) + Send,
+    {
+        const { assert!(A::REGIONS <= MOST_REGIONS, "a task may name 64 regions") };
+        let queue = self.window.begin(kind, size_of::<Job<F, Raw<'env, A>>>())?;
+        let mut draft = Draft {
+            window: self.window,
+            output_bytes: 0,
+            // Empty outputs take no block, but are still aligned.
+            next_output: NonNull::without_provenance(const { NonZero::new(ALIGN).unwrap() }),
+        };
+        args.declare(&mut draft)?;
+        if draft.output_bytes > 0 {
+            draft.next_output = draft.window.alloc_outputs(draft.output_bytes)?;
+        }
+        // SAFETY: the block is as declared, and this scope holds it. The job touches only what
+        // `args` claimed. Both callers' bodies are `Send` and outlive `'env`, as do untracked
+        // inputs, and the run drains the window within `'env`.
+        unsafe {
+            let (raw, outputs) = args.bind(&mut draft);
+            self.window.commit(queue, Job::new::<A>(raw, body));
+            Ok(outputs)
+        }
+    }
+}
+
+impl Drop for Scope<'_, '_> {
+    fn drop(&mut self) {
+        self.window.end_scope();
+    }
+}
+
+impl fmt::Debug for Orchestrator<'_, '_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Orchestrator").finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for Scope<'_, '_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Scope").finish_non_exhaustive()
+    }
+}
