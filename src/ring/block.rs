@@ -1,6 +1,6 @@
 //! A block before and after it is written.
 
-use super::releases::Releases;
+use super::releases::Lease;
 use std::fmt;
 use std::mem::MaybeUninit;
 use std::ops::{Deref, DerefMut};
@@ -14,22 +14,7 @@ pub struct Block<'ring, T> {
     lease: Lease<'ring>,
 }
 
-/// The right to a block's space.
-pub(super) struct Lease<'ring> {
-    pub(super) releases: &'ring Releases,
-    pub(super) ticket: u32,
-    /// Where the block ends, in units of the alignment.
-    pub(super) end: u32,
-}
-
-impl Drop for Lease<'_> {
-    #[inline]
-    fn drop(&mut self) {
-        self.releases.release(self.ticket, self.end);
-    }
-}
-
-// SAFETY: a block owns its items as a `Box` does, and `Releases` is `Sync`.
+// SAFETY: a block owns its items as a `Box` does, and a lease is `Send`.
 unsafe impl<T: Send> Send for Block<'_, T> {}
 // SAFETY: a shared block gives out only `&[T]`.
 unsafe impl<T: Sync> Sync for Block<'_, T> {}

@@ -74,10 +74,9 @@ pub use block::Block;
 pub use error::RingError;
 pub(crate) use {memory::Memory, offsets::Offsets};
 
-use block::Lease;
 use crossbeam_utils::CachePadded;
 use releases::Releases;
-use std::cell::Cell;
+use std::cell::{Cell, UnsafeCell};
 use std::fmt;
 use std::mem::MaybeUninit;
 use std::ptr::NonNull;
@@ -102,7 +101,7 @@ pub(crate) fn padded_size<T>(len: usize) -> usize {
 /// One thread at a time allocates: a ring is `Send` but not `Sync`. Its blocks are both.
 pub struct Ring {
     memory: Memory,
-    offsets: Cell<Offsets>,
+    offsets: UnsafeCell<Offsets>,
     next_ticket: Cell<u32>,
     oldest_ticket: Cell<u32>,
     /// Padded so that releasing threads never read the line that allocation writes.
@@ -124,7 +123,7 @@ impl Ring {
         }
         let memory = Memory::new(capacity)?;
         Ok(Self {
-            offsets: Cell::new(Offsets::new(memory.len())),
+            offsets: UnsafeCell::new(Offsets::new(memory.len())),
             memory,
             next_ticket: Cell::new(0),
             oldest_ticket: Cell::new(0),
@@ -168,13 +167,13 @@ impl Ring {
 
     /// The size of the ring in bytes.
     pub fn capacity(&self) -> usize {
-        self.offsets.get().capacity()
+        self.memory.len()
     }
 
     /// The bytes from the oldest live block to the head.
     pub fn used(&self) -> usize {
         self.advance_tail();
-        self.offsets.get().used()
+        self.with_offsets(|offsets| offsets.used())
     }
 
     /// Empties the ring. This recovers blocks that were leaked with [`std::mem::forget`].
@@ -182,7 +181,14 @@ impl Ring {
         let oldest = self.oldest_ticket.take();
         let count = self.next_ticket.take().wrapping_sub(oldest);
         self.releases.clear(oldest, count);
-        self.offsets.set(Offsets::new(self.capacity()));
+        *self.offsets.get_mut() = Offsets::new(self.capacity());
+    }
+
+    /// `change` must not reach for the ring.
+    #[inline(always)]
+    fn with_offsets<R>(&self, change: impl FnOnce(&mut Offsets) -> R) -> R {
+        // SAFETY: the ring is not `Sync`, and these calls do not nest.
+        change(unsafe { &mut *self.offsets.get() })
     }
 
     #[inline(always)]
@@ -191,25 +197,18 @@ impl Ring {
         len: usize,
         make_room: impl FnOnce(&Self, usize) -> Result<usize, RingError>,
     ) -> Result<Block<'_, MaybeUninit<T>>, RingError> {
-        let mut offsets = self.offsets.get();
         // One comparison sends both an empty and an oversized request the slow way.
         let last_byte = len.saturating_mul(size_of::<T>()).wrapping_sub(1);
-        let (start, size) = if last_byte < offsets.room() {
+        let (start, size) = if last_byte < self.with_offsets(|offsets| offsets.room()) {
             let size = (last_byte | (ALIGN - 1)) + 1;
-            let start = offsets.bump(size);
-            self.offsets.set(offsets);
-            (start, size)
+            (self.with_offsets(|offsets| offsets.bump(size)), size)
         } else {
             let size = padded_size::<T>(len).max(ALIGN);
             (make_room(self, size)?, size)
         };
         let ticket = self.next_ticket.get();
         self.next_ticket.set(ticket.wrapping_add(1));
-        let lease = Lease {
-            releases: &self.releases,
-            ticket,
-            end: ((start + size) / ALIGN) as u32,
-        };
+        let lease = self.releases.lease(ticket, ((start + size) / ALIGN) as u32);
         // SAFETY: `offsets` keeps blocks aligned, within the memory and apart, and its tail does
         // not pass this one until the lease is dropped.
         unsafe {
@@ -221,9 +220,7 @@ impl Ring {
     fn advance_tail(&self) {
         if let (oldest, Some(end)) = self.releases.collect(self.oldest_ticket.get()) {
             self.oldest_ticket.set(oldest);
-            let mut offsets = self.offsets.get();
-            offsets.release_through(end.get() as usize * ALIGN);
-            self.offsets.set(offsets);
+            self.with_offsets(|offsets| offsets.release_through(end.get() as usize * ALIGN));
         }
     }
 
@@ -234,9 +231,7 @@ impl Ring {
             return Err(RingError::TooLarge { needed, capacity });
         }
         self.advance_tail();
-        let mut offsets = self.offsets.get();
-        let start = offsets.reserve(needed, ALIGN);
-        self.offsets.set(offsets);
+        let start = self.with_offsets(|offsets| offsets.reserve(needed, ALIGN));
         start.ok_or(RingError::Full { needed })
     }
 

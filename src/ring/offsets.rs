@@ -5,7 +5,7 @@
 /// Live blocks fill `tail..head` or, once the head has wrapped, `tail..wrapped_at` and `0..head`.
 /// A block goes at the head if it ends within the capacity, and otherwise at zero. So its place
 /// depends on earlier requests alone, never on when blocks were released.
-#[derive(Clone, Copy, Debug)]
+#[derive(Debug)]
 pub(crate) struct Offsets {
     capacity: usize,
     head: usize,
@@ -24,10 +24,6 @@ impl Offsets {
             limit: capacity,
             wrapped_at: None,
         }
-    }
-
-    pub(crate) fn capacity(&self) -> usize {
-        self.capacity
     }
 
     /// The distance from tail to head, padding and the gap left by a wrap included.

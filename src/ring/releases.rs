@@ -23,6 +23,26 @@ pub(super) struct Releases {
     released: Condvar,
 }
 
+/// The right to a block's space.
+pub(super) struct Lease<'ring> {
+    releases: &'ring Releases,
+    mark: &'ring AtomicU32,
+    /// Where the block ends, in units of the alignment.
+    end: u32,
+}
+
+impl Drop for Lease<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.mark.store(self.end, Ordering::Release);
+        // A fence here would cost more than the rest of a block's life. Without one, this load
+        // can miss a waiter that arrives at the same instant, so waiters only ever nap.
+        if self.releases.waiting.load(Ordering::Relaxed) {
+            self.releases.wake();
+        }
+    }
+}
+
 impl Releases {
     pub(super) fn new(most_blocks: usize) -> Option<Self> {
         let len = most_blocks.checked_next_power_of_two()?;
@@ -43,13 +63,13 @@ impl Releases {
         unsafe { marks.get_unchecked(ticket as usize & (marks.len() - 1)) }
     }
 
+    /// `end` is not zero, and no live lease has this ticket.
     #[inline]
-    pub(super) fn release(&self, ticket: u32, end: u32) {
-        Self::mark(&self.marks, ticket).store(end, Ordering::Release);
-        // A fence here would cost more than the rest of a block's life. Without one, this load
-        // can miss a waiter that arrives at the same instant, so waiters only ever nap.
-        if self.waiting.load(Ordering::Relaxed) {
-            self.wake();
+    pub(super) fn lease(&self, ticket: u32, end: u32) -> Lease<'_> {
+        Lease {
+            releases: self,
+            mark: Self::mark(&self.marks, ticket),
+            end,
         }
     }
 
@@ -63,6 +83,7 @@ impl Releases {
 
     /// Passes over released blocks from `oldest` on. Returns the first live ticket, and where the
     /// last block passed ends.
+    #[inline]
     pub(super) fn collect(&self, mut oldest: u32) -> (u32, Option<NonZeroU32>) {
         let marks = &*self.marks;
         let mut last_end = None;

@@ -24,8 +24,13 @@ pub(crate) fn spin_until<T>(mut poll: impl FnMut() -> Option<T>) -> Option<T> {
         if polls_left.is_multiple_of(2) {
             thread::yield_now();
         }
-        (0..PAUSES_BETWEEN_POLLS).for_each(|_| hint::spin_loop());
+        pause(1);
     }
+}
+
+/// Idles for the time between so many polls.
+pub(crate) fn pause(polls: u32) {
+    (0..polls * PAUSES_BETWEEN_POLLS).for_each(|_| hint::spin_loop());
 }
 
 /// Locks a mutex whose holders run no foreign code, so that poisoning means nothing.

@@ -5,6 +5,7 @@
 //! orchestrator, never both and never neither. Edges belong to the consumer, which cannot finish,
 //! and so cannot be retired, before every finisher has read its edge.
 
+use super::prefetch::prefetch_past;
 use crate::ring::wait::{lock, spin_until};
 use crate::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use crate::sync::atomic::{AtomicPtr, AtomicU32};
@@ -89,6 +90,7 @@ impl Graph {
         first_edge: usize,
     ) -> bool {
         let slot = self.slot(task);
+        prefetch_past(slot);
         slot.job.store(job, Relaxed);
         slot.queue.store(queue as u32, Relaxed);
         slot.blockers.store(producers.len() as u32, Relaxed);
@@ -108,6 +110,7 @@ impl Graph {
         let list = &self.slot(producer).consumers;
         let head = list.load(Acquire);
         let edge = &self.edges[index];
+        prefetch_past(edge);
         edge.consumer.store(consumer.into(), Relaxed);
         edge.next.store(head, Relaxed);
         // Only finishing can change the head under the orchestrator, so there is no retry.

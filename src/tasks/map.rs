@@ -61,7 +61,7 @@ struct Entry {
 
 impl Entry {
     /// Reports the entry's task if `access` must come after it.
-    #[inline]
+    #[inline(always)]
     fn check(&mut self, access: &Access, still_runs: &mut impl FnMut(TaskIndex) -> bool) {
         let conflicts = self.role == Role::Writer || (self.role == Role::Reader && access.writes);
         if conflicts && self.footprint.overlaps(&access.footprint) {
@@ -73,6 +73,28 @@ impl Entry {
     }
 }
 
+/// A bit for each level at which a group may have such entries.
+#[derive(Clone, Copy, Default)]
+struct Levels {
+    readers: u64,
+    writers: u64,
+    /// Entries that reach into the next cell.
+    straddlers: u64,
+}
+
+impl Levels {
+    /// Returns the footprint's level.
+    #[inline(always)]
+    fn note(&mut self, footprint: &Footprint, writes: bool) -> u32 {
+        let level = level(footprint.span());
+        let straddles = (footprint.start ^ (footprint.end - 1)) >> level != 0;
+        self.straddlers |= u64::from(straddles) << level;
+        self.writers |= u64::from(writes) << level;
+        self.readers |= u64::from(!writes) << level;
+        level
+    }
+}
+
 pub(super) struct RegionMap {
     /// Entry number `n` is at `n % len`, a power of two. Numbers `tail..head` are live.
     entries: Box<[Entry]>,
@@ -80,8 +102,7 @@ pub(super) struct RegionMap {
     tail: u64,
     /// The number of each chain's newest entry. Zero is behind the first tail.
     buckets: Box<[u64]>,
-    /// For each group, a bit for each level that may have readers, then writers.
-    levels: [[u64; 2]; GROUPS],
+    levels: Box<[Levels; GROUPS]>,
 }
 
 impl RegionMap {
@@ -92,27 +113,26 @@ impl RegionMap {
             head: 1,
             tail: 1,
             buckets: vec![0; capacity / 2].into(),
-            levels: [[0; 2]; GROUPS],
+            levels: Box::new([Levels::default(); GROUPS]),
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn room(&self) -> usize {
         self.entries.len() - (self.head - self.tail) as usize
     }
 
     /// Forgets the `count` oldest entries.
-    #[inline]
+    #[inline(always)]
     pub(super) fn expire(&mut self, count: usize) {
         self.tail += count as u64;
     }
 
     /// Records an access. There must be [`room`](Self::room).
-    #[inline]
+    #[inline(always)]
     pub(super) fn insert(&mut self, access: &Access, task: TaskIndex) {
         debug_assert!(self.room() > 0);
-        let level = level(access.footprint.span());
-        self.levels[access.group as usize][access.writes as usize] |= 1 << level;
+        let level = self.levels[usize::from(access.group)].note(&access.footprint, access.writes);
         let bucket = self.bucket(access.footprint.start >> level, level, access.writes);
         let number = self.head;
         self.head += 1;
@@ -134,44 +154,72 @@ impl RegionMap {
     ///
     /// A write takes the place of the entries it covers, so the caller must go on to insert it
     /// or else wait for all those tasks.
-    #[inline]
+    #[inline(always)]
     pub(super) fn find(&mut self, access: &Access, mut still_runs: impl FnMut(TaskIndex) -> bool) {
-        let [readers, writers] = self.levels[access.group as usize];
-        let readers = if access.writes { readers } else { 0 };
-        let Footprint { start, end, .. } = access.footprint;
-        for (mut levels, writes) in [(writers, true), (readers, false)] {
-            while levels != 0 {
-                let level = levels.trailing_zeros();
-                levels &= levels - 1;
-                let first = start.saturating_sub((1 << level) - 1) >> level;
-                let last = (end - 1) >> level;
-                if (last - first) as u64 > (self.head - self.tail) / 4 + 2 {
-                    return self.scan(access, still_runs);
-                }
-                for cell in first..last + 1 {
-                    self.walk(self.bucket(cell, level, writes), access, &mut still_runs);
-                }
+        let levels = self.levels[usize::from(access.group)];
+        let hashed = self.probe(
+            access,
+            levels.writers,
+            levels.straddlers,
+            true,
+            &mut still_runs,
+        ) && (!access.writes
+            || self.probe(
+                access,
+                levels.readers,
+                levels.straddlers,
+                false,
+                &mut still_runs,
+            ));
+        if !hashed {
+            self.scan(access, still_runs);
+        }
+    }
+
+    /// Walks the chains of writers or of readers near `access`. Gives up, returning false, if
+    /// there are so many cells that a scan is quicker.
+    #[inline(always)]
+    fn probe(
+        &mut self,
+        access: &Access,
+        mut levels: u64,
+        straddlers: u64,
+        writers: bool,
+        still_runs: &mut impl FnMut(TaskIndex) -> bool,
+    ) -> bool {
+        while levels != 0 {
+            let level = levels.trailing_zeros();
+            levels &= levels - 1;
+            let reach = (straddlers >> level & 1) as usize;
+            let first = (access.footprint.start >> level).saturating_sub(reach);
+            let last = (access.footprint.end - 1) >> level;
+            if (last - first) as u64 > (self.head - self.tail) / 4 + 2 {
+                return false;
+            }
+            for cell in first..last + 1 {
+                self.walk(self.bucket(cell, level, writers), access, still_runs);
             }
         }
+        true
     }
 
     /// As [`find`](Self::find), but looks at every entry of every group. It also drops the levels
     /// that the group no longer uses.
     #[inline(never)]
     pub(super) fn scan(&mut self, access: &Access, mut still_runs: impl FnMut(TaskIndex) -> bool) {
-        let mut levels = [0; 2];
+        let mut levels = Levels::default();
         for number in self.tail..self.head {
             let entry = self.entry(number);
             entry.check(access, &mut still_runs);
             if entry.role != Role::Spent && entry.group == access.group {
-                levels[(entry.role == Role::Writer) as usize] |= 1 << level(entry.footprint.span());
+                levels.note(&entry.footprint, entry.role == Role::Writer);
             }
         }
-        self.levels[access.group as usize] = levels;
+        self.levels[usize::from(access.group)] = levels;
     }
 
     /// Checks the entries of one chain, and unlinks those that are spent.
-    #[inline]
+    #[inline(always)]
     fn walk(
         &mut self,
         bucket: usize,
@@ -197,17 +245,17 @@ impl RegionMap {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn entry(&mut self, number: u64) -> &mut Entry {
         &mut self.entries[number as usize & (self.entries.len() - 1)]
     }
 
     /// Neighbouring cells get neighbouring buckets, so a sweep over tiles never collides with
     /// itself and stays in cache. The high bits are mixed in for sweeps with a long stride.
-    #[inline]
+    #[inline(always)]
     fn bucket(&self, cell: usize, level: u32, writes: bool) -> usize {
-        let key = (cell as u64 >> 6) ^ (u64::from(level) << 57) ^ (u64::from(writes) << 56);
-        let mixed = (key ^ (key >> 32)).wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 40;
+        let key = (cell as u64 & !127) | u64::from(level) << 1 | u64::from(writes);
+        let mixed = key.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 44;
         cell.wrapping_add(mixed as usize) & (self.buckets.len() - 1)
     }
 }

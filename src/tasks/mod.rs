@@ -159,6 +159,7 @@ mod lists;
 mod loom_tests;
 mod map;
 mod outputs;
+mod prefetch;
 mod ready;
 mod region;
 mod runtime;

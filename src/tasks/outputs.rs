@@ -46,7 +46,7 @@ impl Outputs {
     }
 
     pub(super) fn capacity(&self) -> usize {
-        self.offsets.capacity()
+        self.memory.len()
     }
 
     pub(super) fn peak(&self) -> usize {

@@ -1,7 +1,7 @@
 //! The ready queue of one worker kind, and the sleep of its idle threads.
 
 use super::graph::TaskIndex;
-use crate::ring::wait::{lock, spin_until};
+use crate::ring::wait::{lock, pause, spin_until};
 use crate::sync::atomic::{AtomicUsize, Ordering, fence};
 use crate::sync::{Condvar, Mutex};
 use std::sync::PoisonError;
@@ -10,6 +10,9 @@ use std::sync::PoisonError;
 use super::loom_tests::ArrayQueue;
 #[cfg(not(all(test, loom)))]
 use crossbeam_queue::ArrayQueue;
+
+const STREAM: usize = 4;
+const POLLS_SKIPPED_AFTER_STREAM: u32 = 6;
 
 pub(super) struct ReadyQueue {
     tasks: ArrayQueue<TaskIndex>,
@@ -56,7 +59,17 @@ impl ReadyQueue {
     }
 
     /// Waits for a task. Returns `None` once the queue is closed.
-    pub(super) fn pop(&self) -> Option<TaskIndex> {
+    ///
+    /// `streak` is how many tasks the caller has run since it was last idle, and is reset.
+    pub(super) fn pop(&self, streak: &mut usize) -> Option<TaskIndex> {
+        if let Some(task) = self.tasks.pop() {
+            return Some(task);
+        }
+        // A worker that has caught up with a stream would slow its source by taking each task as
+        // it comes, so it lets a batch gather. After a lone task, latency matters more.
+        if std::mem::take(streak) >= STREAM {
+            pause(POLLS_SKIPPED_AFTER_STREAM);
+        }
         loop {
             if let Some(task) = spin_until(|| self.tasks.pop()) {
                 return Some(task);

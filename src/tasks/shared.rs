@@ -49,8 +49,9 @@ impl Shared {
 
     /// The life of a worker thread.
     pub(super) fn work(this: &Arc<Self>, queue: usize) {
-        let mut next = None;
-        while let Some(task) = next.take().or_else(|| this.queues[queue].pop()) {
+        let (mut next, mut streak) = (None, 0);
+        while let Some(task) = next.take().or_else(|| this.queues[queue].pop(&mut streak)) {
+            streak = streak.saturating_add(1);
             // SAFETY: a task becomes ready once, after every task that it conflicts with, and
             // its job and regions last until it is released.
             let run = || unsafe { job::run(this.graph.job(task), this, task) };

@@ -7,6 +7,7 @@ use super::graph::{Graph, TaskIndex};
 use super::job::Job;
 use super::map::{Access, RegionMap};
 use super::outputs::Outputs;
+use super::prefetch::prefetch_past;
 use super::ready::ReadyQueue;
 use super::region::Claim;
 use super::shared::Shared;
@@ -24,14 +25,14 @@ const EDGES_PER_TASK: usize = 2;
 const JOB_BYTES_PER_TASK: usize = 64;
 const LEAST_JOB_BYTES: usize = 4096;
 
+const RECLAIM_EVERY_BYTES: usize = 4096;
+
 /// What a task gives back.
 #[derive(Clone, Copy, Default)]
 struct Receipt {
     job_end: u32,
     edges: u16,
     entries: u8,
-    /// Whether it is in `producers`.
-    listed: bool,
 }
 
 pub(super) struct Window {
@@ -45,6 +46,7 @@ pub(super) struct Window {
     map: RegionMap,
     jobs: Memory,
     job_offsets: Offsets,
+    bytes_since_reclaim: usize,
     next_edge: usize,
     free_edges: usize,
     /// The task being submitted: its regions in existing buffers, then its new outputs.
@@ -71,6 +73,7 @@ impl Window {
             map: RegionMap::new(MOST_REGIONS.max(len * ENTRIES_PER_TASK)),
             job_offsets: Offsets::new(jobs.len()),
             jobs,
+            bytes_since_reclaim: 0,
             next_edge: 0,
             free_edges: edges,
             accesses: Vec::with_capacity(MOST_REGIONS),
@@ -132,8 +135,16 @@ impl Window {
 
     /// Takes a block of `size > 0` for the open scope, waiting for older scopes if need be.
     pub(super) fn alloc_outputs(&mut self, size: usize) -> Result<NonNull<u8>, Error> {
-        self.retire_finished();
+        // Looking at the workers' progress costs a cache miss, so small blocks do not all do it.
+        self.bytes_since_reclaim = self.bytes_since_reclaim.saturating_add(size);
+        if self.bytes_since_reclaim < RECLAIM_EVERY_BYTES
+            && let Some(block) = self.outputs.try_alloc(size)?
+        {
+            return Ok(block);
+        }
+        self.bytes_since_reclaim = 0;
         loop {
+            self.retire_finished();
             self.outputs.reclaim_retired(self.retired);
             if let Some(block) = self.outputs.try_alloc(size)? {
                 return Ok(block);
@@ -146,7 +157,6 @@ impl Window {
             };
             self.map.scan(&overwrite, outwait(&self.shared.graph));
             self.outputs.reclaim_oldest();
-            self.retire_finished();
         }
     }
 
@@ -180,6 +190,7 @@ impl Window {
             place.cast().write(job);
             place
         };
+        prefetch_past(place.as_ptr());
         self.schedule(queue, place, start + size);
     }
 
@@ -189,8 +200,7 @@ impl Window {
         for access in &self.accesses[..self.existing] {
             self.map.find(access, |producer| {
                 let runs = !graph.is_done(producer);
-                let listed = &mut self.receipts[usize::from(producer)].listed;
-                if runs && !std::mem::replace(listed, true) {
+                if runs {
                     self.producers.push(producer);
                 }
                 runs
@@ -198,6 +208,10 @@ impl Window {
         }
         for access in &self.accesses {
             self.map.insert(access, task);
+        }
+        if self.producers.len() > 1 {
+            self.producers.sort_unstable();
+            self.producers.dedup();
         }
         let edges = self.producers.len();
         while self.free_edges < edges {
@@ -207,7 +221,6 @@ impl Window {
             job_end: job_end as u32,
             edges: edges as u16,
             entries: self.accesses.len() as u8,
-            listed: false,
         };
         self.submitted += 1;
         self.free_edges -= edges;
@@ -216,9 +229,7 @@ impl Window {
             self.shared.enqueue(task);
         }
         self.next_edge = self.next_edge.wrapping_add(edges);
-        while let Some(producer) = self.producers.pop() {
-            self.receipts[usize::from(producer)].listed = false;
-        }
+        self.producers.clear();
     }
 
     /// Waits until every task that writes the region is done, and has done so properly.
@@ -257,16 +268,20 @@ impl Window {
     }
 
     fn retire_finished(&mut self) {
-        let mut job_end = None;
-        while self.retired < self.submitted && self.shared.graph.is_done(self.index(self.retired)) {
-            let receipt = self.receipts[usize::from(self.index(self.retired))];
-            self.map.expire(receipt.entries.into());
-            self.free_edges += usize::from(receipt.edges);
-            job_end = Some(receipt.job_end);
-            self.retired += 1;
+        let graph = &self.shared.graph;
+        let (mut next, mut entries, mut edges) = (self.retired, 0, 0);
+        while next < self.submitted && graph.is_done(self.index(next)) {
+            let receipt = self.receipts[usize::from(self.index(next))];
+            entries += usize::from(receipt.entries);
+            edges += usize::from(receipt.edges);
+            next += 1;
         }
-        if let Some(end) = job_end {
-            self.job_offsets.release_through(end as usize);
+        if next > self.retired {
+            let newest = self.receipts[usize::from(self.index(next - 1))];
+            self.job_offsets.release_through(newest.job_end as usize);
+            self.map.expire(entries);
+            self.free_edges += edges;
+            self.retired = next;
         }
     }
 }
