@@ -218,9 +218,10 @@ impl Ring {
     }
 
     fn advance_tail(&self) {
-        if let (oldest, Some(end)) = self.releases.collect(self.oldest_ticket.get()) {
-            self.oldest_ticket.set(oldest);
-            self.with_offsets(|offsets| offsets.release_through(end.get() as usize * ALIGN));
+        let oldest = &self.oldest_ticket;
+        while let Some((count, end)) = self.releases.collect(oldest.get()) {
+            oldest.set(oldest.get().wrapping_add(count));
+            self.with_offsets(|offsets| offsets.release_through(end as usize * ALIGN));
         }
     }
 

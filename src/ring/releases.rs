@@ -3,7 +3,6 @@
 use super::wait::{lock, nap};
 use crate::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use crate::sync::{Condvar, Mutex};
-use std::num::NonZeroU32;
 use std::time::Duration;
 
 const FIRST_NAP: Duration = Duration::from_micros(200);
@@ -81,21 +80,18 @@ impl Releases {
         }
     }
 
-    /// Passes over released blocks from `oldest` on. Returns the first live ticket, and where the
-    /// last block passed ends.
+    /// Passes over released blocks from `oldest` on, but not round the end of the marks. Returns
+    /// how many there were and where the last one ends, if there were any.
     #[inline]
-    pub(super) fn collect(&self, mut oldest: u32) -> (u32, Option<NonZeroU32>) {
-        let marks = &*self.marks;
-        let mut last_end = None;
-        loop {
-            let mark = Self::mark(marks, oldest);
-            let Some(end) = NonZeroU32::new(mark.load(Ordering::Acquire)) else {
-                return (oldest, last_end);
-            };
+    pub(super) fn collect(&self, oldest: u32) -> Option<(u32, u32)> {
+        let marks = &self.marks[oldest as usize & (self.marks.len() - 1)..];
+        let is_released = |mark: &&AtomicU32| mark.load(Ordering::Acquire) != 0;
+        let released = &marks[..marks.iter().take_while(is_released).count()];
+        let end = released.last()?.load(Ordering::Relaxed);
+        for mark in released {
             mark.store(0, Ordering::Relaxed);
-            last_end = Some(end);
-            oldest = oldest.wrapping_add(1);
         }
+        Some((released.len() as u32, end))
     }
 
     /// Sleeps until the block with this ticket is released.

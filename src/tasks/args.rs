@@ -46,16 +46,16 @@ pub struct Draft<'w> {
 
 impl Draft<'_> {
     #[inline]
-    fn claim<'env>(&mut self, source: &impl Source<'env>, writes: bool) -> Result<(), Error> {
+    fn claim<'run>(&mut self, source: &impl Source<'run>, writes: bool) -> Result<(), Error> {
         (source.claim()).map_or(Ok(()), |claim| self.window.claim(claim, writes))
     }
 }
 
-pub(super) type Raw<'env, A> = <<A as Args<'env>>::View as View>::Raw;
+pub(super) type Raw<'run, A> = <<A as Args<'run>>::View as View>::Raw;
 
 /// A task's regions: an [`In`], [`InOut`], [`Out`] or [`New`], or an array or a tuple of up to
 /// eight `Args`. They may name 64 regions in all.
-pub trait Args<'env>: Sealed {
+pub trait Args<'run>: Sealed {
     /// What the task sees, in the same shape.
     type View: View;
     /// What submitting returns, in the same shape: a [`Region`] for a [`New`], and otherwise `()`.
@@ -72,7 +72,7 @@ pub trait Args<'env>: Sealed {
     /// The draft's block has the bytes that `declare` asked for, and is held for `'scope`.
     #[doc(hidden)]
     unsafe fn bind<'scope>(self, draft: &mut Draft<'_>)
-    -> (Raw<'env, Self>, Self::Outputs<'scope>);
+    -> (Raw<'run, Self>, Self::Outputs<'scope>);
 
     /// Writes the outputs' default values.
     ///
@@ -80,14 +80,14 @@ pub trait Args<'env>: Sealed {
     /// The caller is the running task that `raw` was bound for.
     #[doc(hidden)]
     #[inline]
-    unsafe fn prepare(_raw: Raw<'env, Self>) {}
+    unsafe fn prepare(_raw: Raw<'run, Self>) {}
 }
 
 macro_rules! existing_region {
     ($name:ident: $bound:path, $view:ident, writes = $writes:literal $(, $prepare:item)?) => {
         impl<S> Sealed for $name<S> {}
 
-        impl<'env, S: $bound> Args<'env> for $name<S> {
+        impl<'run, S: $bound> Args<'run> for $name<S> {
             type View = S::$view;
             type Outputs<'scope> = ();
 
@@ -97,7 +97,7 @@ macro_rules! existing_region {
             }
 
             #[inline]
-            unsafe fn bind<'s>(self, _: &mut Draft<'_>) -> (Raw<'env, Self>, Self::Outputs<'s>) {
+            unsafe fn bind<'s>(self, _: &mut Draft<'_>) -> (Raw<'run, Self>, Self::Outputs<'s>) {
                 (self.0.raw(), ())
             }
 
@@ -106,10 +106,10 @@ macro_rules! existing_region {
     };
 }
 
-existing_region!(In: Source<'env>, Shared, writes = false);
-existing_region!(InOut: Target<'env>, Unique, writes = true);
-existing_region!(Out: Target<'env, Item: Default>, Unique, writes = true,
-    unsafe fn prepare(raw: Raw<'env, Self>) {
+existing_region!(In: Source<'run>, Shared, writes = false);
+existing_region!(InOut: Target<'run>, Unique, writes = true);
+existing_region!(Out: Target<'run, Item: Default>, Unique, writes = true,
+    unsafe fn prepare(raw: Raw<'run, Self>) {
         // SAFETY: the running task has the region to itself.
         S::fill_with(unsafe { S::Unique::at(raw) }, S::Item::default);
     }
@@ -117,7 +117,7 @@ existing_region!(Out: Target<'env, Item: Default>, Unique, writes = true,
 
 impl<T> Sealed for New<T> {}
 
-impl<'env, T: Copy + Default + Send + Sync + 'static> Args<'env> for New<T> {
+impl<'run, T: Copy + Default + Send + Sync + 'static> Args<'run> for New<T> {
     type View = &'static mut [T];
     type Outputs<'scope> = Region<'scope, T>;
 
@@ -128,7 +128,7 @@ impl<'env, T: Copy + Default + Send + Sync + 'static> Args<'env> for New<T> {
     }
 
     #[inline]
-    unsafe fn bind<'s>(self, draft: &mut Draft<'_>) -> (Raw<'env, Self>, Self::Outputs<'s>) {
+    unsafe fn bind<'s>(self, draft: &mut Draft<'_>) -> (Raw<'run, Self>, Self::Outputs<'s>) {
         let items = NonNull::slice_from_raw_parts(draft.next_output.cast(), self.len);
         let runtime = draft.window.id();
         let group = output_group(self.len * size_of::<T>());

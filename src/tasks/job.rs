@@ -16,7 +16,7 @@ pub(super) struct Job<F, R> {
 
 impl<F: FnOnce(R, &Arc<Shared>, TaskIndex), R: Copy> Job<F, R> {
     #[inline]
-    pub(super) fn new<'env, A: Args<'env, View: View<Raw = R>>>(regions: R, body: F) -> Self {
+    pub(super) fn new<'run, A: Args<'run, View: View<Raw = R>>>(regions: R, body: F) -> Self {
         Self {
             runner: Self::run::<A>,
             regions,
@@ -26,7 +26,7 @@ impl<F: FnOnce(R, &Arc<Shared>, TaskIndex), R: Copy> Job<F, R> {
 
     /// # Safety
     /// As for [`run`], and the job is a `Self` whose regions were bound from an `A`.
-    unsafe fn run<'env, A: Args<'env, View: View<Raw = R>>>(
+    unsafe fn run<'run, A: Args<'run, View: View<Raw = R>>>(
         job: *mut u8,
         shared: &Arc<Shared>,
         task: TaskIndex,

@@ -22,7 +22,7 @@ macro_rules! tuple {
         }
 
         #[allow(unused_variables, unused_unsafe, clippy::unused_unit)]
-        impl<'env, $($part: Args<'env>),*> Args<'env> for ($($part,)*) {
+        impl<'run, $($part: Args<'run>),*> Args<'run> for ($($part,)*) {
             type View = ($($part::View,)*);
             type Outputs<'scope> = ($($part::Outputs<'scope>,)*);
 
@@ -35,14 +35,14 @@ macro_rules! tuple {
             }
 
             #[inline]
-            unsafe fn bind<'s>(self, draft: &mut Draft<'_>) -> (Raw<'env, Self>, Self::Outputs<'s>) {
+            unsafe fn bind<'s>(self, draft: &mut Draft<'_>) -> (Raw<'run, Self>, Self::Outputs<'s>) {
                 // SAFETY: the caller's contract covers each part.
                 let bound = unsafe { ($(self.$index.bind(draft),)*) };
                 (($(bound.$index.0,)*), ($(bound.$index.1,)*))
             }
 
             #[inline]
-            unsafe fn prepare(raw: Raw<'env, Self>) {
+            unsafe fn prepare(raw: Raw<'run, Self>) {
                 // SAFETY: the caller's contract covers each part.
                 unsafe { $($part::prepare(raw.$index);)* }
             }
@@ -72,7 +72,7 @@ impl<V: View, const N: usize> View for [V; N] {
     }
 }
 
-impl<'env, A: Args<'env>, const N: usize> Args<'env> for [A; N] {
+impl<'run, A: Args<'run>, const N: usize> Args<'run> for [A; N] {
     type View = [A::View; N];
     type Outputs<'scope> = [A::Outputs<'scope>; N];
 
@@ -82,14 +82,14 @@ impl<'env, A: Args<'env>, const N: usize> Args<'env> for [A; N] {
         self.iter().try_for_each(|part| part.declare(draft))
     }
 
-    unsafe fn bind<'s>(self, draft: &mut Draft<'_>) -> (Raw<'env, Self>, Self::Outputs<'s>) {
+    unsafe fn bind<'s>(self, draft: &mut Draft<'_>) -> (Raw<'run, Self>, Self::Outputs<'s>) {
         // SAFETY: the caller's contract covers each part.
         let bound = self.map(|part| unsafe { part.bind(draft) });
         let raw = bound.each_ref().map(|part| part.0);
         (raw, bound.map(|part| part.1))
     }
 
-    unsafe fn prepare(raw: Raw<'env, Self>) {
+    unsafe fn prepare(raw: Raw<'run, Self>) {
         for part in raw {
             // SAFETY: the caller's contract covers each part.
             unsafe { A::prepare(part) };

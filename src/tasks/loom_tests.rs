@@ -1,1 +1,184 @@
+//! The shipped runtime under loom. Loom cannot see the bytes of regions, so tasks also touch a
+//! [`Witness`], which fails the model if two touches are not ordered. A lost wake-up is a deadlock.
 
+use super::{Error, In, InOut, New, Runtime, WorkerKind};
+use loom::cell::UnsafeCell;
+use loom::sync::atomic::{AtomicUsize, Ordering};
+use loom::thread;
+use std::collections::VecDeque;
+use std::sync::Mutex;
+
+const A: WorkerKind = WorkerKind("a");
+const B: WorkerKind = WorkerKind("b");
+
+/// Stands in for crossbeam's queue, whose atomics loom cannot see. It promises only that a push
+/// happens before its pop, and a pop may miss a recent push.
+pub(super) struct ArrayQueue<T> {
+    items: Mutex<VecDeque<T>>,
+    len: AtomicUsize,
+    capacity: usize,
+}
+
+impl<T> ArrayQueue<T> {
+    pub(super) fn new(capacity: usize) -> Self {
+        Self {
+            items: Mutex::default(),
+            len: AtomicUsize::new(0),
+            capacity,
+        }
+    }
+
+    pub(super) fn push(&self, item: T) -> Result<(), T> {
+        if self.items.lock().unwrap().len() == self.capacity {
+            return Err(item);
+        }
+        // Loom switches threads only at its own operations, so these two lines are one step.
+        self.len.fetch_add(1, Ordering::Release);
+        self.items.lock().unwrap().push_back(item);
+        Ok(())
+    }
+
+    pub(super) fn pop(&self) -> Option<T> {
+        let take = |len: usize| len.checked_sub(1);
+        (self
+            .len
+            .fetch_update(Ordering::Acquire, Ordering::Relaxed, take))
+        .ok()?;
+        self.items.lock().unwrap().pop_front()
+    }
+}
+
+struct Witness(UnsafeCell<u32>);
+
+// SAFETY: loom fails the model on any race.
+unsafe impl Sync for Witness {}
+
+impl Witness {
+    fn new() -> Self {
+        Self(UnsafeCell::new(0))
+    }
+
+    fn expect(&self, writes: u32) {
+        // SAFETY: loom checks the access.
+        assert_eq!(self.0.with(|count| unsafe { *count }), writes);
+    }
+
+    fn write(&self, earlier_writes: u32) {
+        self.expect(earlier_writes);
+        // SAFETY: loom checks the access.
+        self.0.with_mut(|count| unsafe { *count += 1 });
+    }
+}
+
+fn model(window: usize, workers: &'static [(WorkerKind, usize)], test: fn(&mut Runtime)) {
+    let mut model = loom::model::Builder::new();
+    model.preemption_bound.get_or_insert(2);
+    model.check(move || {
+        let mut builder = Runtime::builder().window(window).ring_bytes(64);
+        for &(kind, threads) in workers {
+            builder = builder.workers(kind, threads);
+        }
+        test(&mut builder.build().unwrap());
+    });
+}
+
+fn chain(runtime: &mut Runtime, len: u32) {
+    let (witness, mut data) = (&Witness::new(), [0]);
+    let outcome = runtime.run(|run| {
+        let data = run.lend(&mut data);
+        run.scope(|scope| {
+            (0..len).try_for_each(|n| scope.submit(A, InOut(data), move |_| witness.write(n)))
+        })
+    });
+    assert_eq!(outcome, Ok(()));
+    witness.expect(len);
+}
+
+#[test]
+fn a_chain_reuses_slots_and_edges() {
+    model(2, &[(A, 1)], |runtime| chain(runtime, 5));
+}
+
+#[test]
+fn workers_of_one_kind_share_a_queue() {
+    model(2, &[(A, 2)], |runtime| chain(runtime, 2));
+}
+
+#[test]
+fn a_writer_waits_for_readers_of_two_kinds() {
+    model(4, &[(A, 1), (B, 1)], |runtime| {
+        let (witness, mut data) = (Witness::new(), [0]);
+        let outcome = runtime.run(|run| {
+            let data = run.lend(&mut data);
+            run.scope(|scope| {
+                scope.submit(A, In(data), |_| witness.expect(0))?;
+                scope.submit(B, In(data), |_| witness.expect(0))?;
+                scope.submit(A, InOut(data), |_| witness.write(0))?;
+                scope.read(data).map(|_| witness.expect(1))
+            })
+        });
+        assert_eq!(outcome, Ok(()));
+    });
+}
+
+#[test]
+fn a_block_is_reused_only_after_its_consumer() {
+    model(4, &[(A, 1), (B, 1)], |runtime| {
+        let block = Witness::new();
+        let outcome = runtime.run(|run| {
+            run.scope(|scope| {
+                let output = scope.submit(A, New::<u8>::items(1), |_| block.write(0))?;
+                scope.submit(B, In(output), |_| block.expect(1))
+            })?;
+            run.scope(|scope| {
+                scope
+                    .submit(A, New::<u8>::items(1), |_| block.write(1))
+                    .map(drop)
+            })
+        });
+        assert_eq!(outcome, Ok(()));
+    });
+}
+
+/// Runs a deferred task whose device is a thread, and has the orchestrator return `rest`.
+fn with_device(runtime: &mut Runtime, rest: Result<(), Error>) {
+    let (witness, device) = (std::sync::Arc::new(Witness::new()), Mutex::new(None));
+    let (closure_ended, mut data) = (Witness::new(), [0]);
+    let outcome = runtime.run(|run| {
+        let data = run.lend(&mut data);
+        run.scope(|scope| {
+            scope.submit_deferred(A, InOut(data), |mut task| {
+                let witness = witness.clone();
+                let thread = thread::spawn(move || {
+                    task.access(|_| witness.write(0))?;
+                    task.complete()
+                });
+                *device.lock().unwrap() = Some(thread);
+                closure_ended.write(0);
+            })?;
+            scope.submit(A, In(data), |_| {
+                witness.expect(1);
+                closure_ended.expect(1);
+            })?;
+            rest.clone()
+        })
+    });
+    assert_eq!(outcome, rest);
+    // Once the run is over the device must have finished with the region, or never get it.
+    witness.0.with_mut(|_| ());
+    if let Some(device) = device.into_inner().unwrap() {
+        assert!(device.join().unwrap().is_ok() || rest.is_err());
+    }
+}
+
+#[test]
+fn completion_races_with_the_closure_returning() {
+    model(2, &[(A, 1)], |runtime| with_device(runtime, Ok(())));
+}
+
+#[test]
+fn cancelling_races_with_a_device() {
+    model(2, &[(A, 1)], |runtime| {
+        with_device(runtime, Err(Error::Aliased))
+    });
+}

@@ -136,7 +136,7 @@ impl<'a, T> Region<'a, T> {
 
 /// Something a task can read: a [`Region`], a [`TileRegion`], or a shared slice or [`Tile`] that
 /// outlives the run. Nothing can write those last two, so they cost no tracking.
-pub trait Source<'env>: Sealed {
+pub trait Source<'run>: Sealed {
     /// What a reader sees.
     type Shared: View;
 
@@ -148,7 +148,7 @@ pub trait Source<'env>: Sealed {
 }
 
 /// Something a task can write: a [`Region`] or a [`TileRegion`].
-pub trait Target<'env>: Source<'env> {
+pub trait Target<'run>: Source<'run> {
     /// The type of its items.
     type Item;
     /// What a writer sees.
@@ -211,7 +211,7 @@ impl<T: Send + Sync + 'static> Target<'_> for TileRegion<'_, T> {
     }
 }
 
-impl<'env, 'a: 'env, T: Send + Sync + 'static> Source<'env> for &'a [T] {
+impl<'run, 'a: 'run, T: Send + Sync + 'static> Source<'run> for &'a [T] {
     type Shared = &'static [T];
 
     fn claim(&self) -> Option<Claim> {
@@ -223,7 +223,7 @@ impl<'env, 'a: 'env, T: Send + Sync + 'static> Source<'env> for &'a [T] {
     }
 }
 
-impl<'env, 'a: 'env, T: Send + Sync + 'static> Source<'env> for Tile<'a, T> {
+impl<'run, 'a: 'run, T: Send + Sync + 'static> Source<'run> for Tile<'a, T> {
     type Shared = Tile<'static, T>;
 
     fn claim(&self) -> Option<Claim> {

@@ -16,10 +16,11 @@ use std::num::NonZero;
 use std::ptr::NonNull;
 
 /// Keeps both lifetimes from shrinking or growing, so that two handles can never be swapped.
-type Invariant<'a, 'env> = PhantomData<fn(&'a (), &'env ()) -> (&'a (), &'env ())>;
+type Invariant<'a, 'b> = PhantomData<fn(&'a (), &'b ()) -> (&'a (), &'b ())>;
 
-/// The handle of one [run](super::Runtime::run). Tasks may borrow whatever outlives `'env`.
-pub struct Orchestrator<'run, 'env> {
+/// The handle of one [run](super::Runtime::run). Tasks may borrow whatever outlives `'run`, which
+/// is anything from outside the run (`'env`), as with [`std::thread::scope`].
+pub struct Orchestrator<'run, 'env: 'run> {
     window: &'run mut Window,
     lent: u8,
     lifetimes: Invariant<'run, 'env>,
@@ -27,7 +28,8 @@ pub struct Orchestrator<'run, 'env> {
 
 impl<'run, 'env> Orchestrator<'run, 'env> {
     /// # Safety
-    /// The window is drained after `'run` and within `'env`, even on a panic.
+    /// The handle goes only to code that works for any `'run`, and so can borrow for `'run` only
+    /// what outlives `'env`. The window is drained within `'env`, even on a panic.
     pub(super) unsafe fn new(window: &'run mut Window) -> Self {
         Self {
             window,
@@ -39,7 +41,7 @@ impl<'run, 'env> Orchestrator<'run, 'env> {
     /// Lends a slice for the rest of the run, so that tasks can write parts of it.
     ///
     /// Data that is only read needs no lending: pass it to [`In`](super::In), or capture it.
-    pub fn lend<T: Send + Sync + 'static>(&mut self, items: &'env mut [T]) -> Region<'run, T> {
+    pub fn lend<T: Send + Sync + 'static>(&mut self, items: &'run mut [T]) -> Region<'run, T> {
         self.lent = self.lent.wrapping_add(1);
         let origin = Origin {
             runtime: self.window.id(),
@@ -58,7 +60,7 @@ impl<'run, 'env> Orchestrator<'run, 'env> {
     /// Whatever `body` returns.
     pub fn scope<R>(
         &mut self,
-        body: impl for<'scope> FnOnce(&mut Scope<'scope, 'env>) -> Result<R, Error>,
+        body: impl for<'scope> FnOnce(&mut Scope<'scope, 'run>) -> Result<R, Error>,
     ) -> Result<R, Error> {
         body(&mut Scope {
             window: self.window,
@@ -68,12 +70,12 @@ impl<'run, 'env> Orchestrator<'run, 'env> {
 }
 
 /// An open scope, in which tasks are submitted. Their outputs can be named during `'scope`.
-pub struct Scope<'scope, 'env> {
+pub struct Scope<'scope, 'run: 'scope> {
     window: &'scope mut Window,
-    lifetimes: Invariant<'scope, 'env>,
+    lifetimes: Invariant<'scope, 'run>,
 }
 
-impl<'scope, 'env> Scope<'scope, 'env> {
+impl<'scope, 'run> Scope<'scope, 'run> {
     /// Submits a task, which is complete when `body` returns. It runs on a worker of `kind` after
     /// every earlier task that writes what it reads, or that reads or writes what it writes.
     ///
@@ -83,11 +85,11 @@ impl<'scope, 'env> Scope<'scope, 'env> {
     /// # Errors
     /// If the task is refused, which changes nothing, or the run has failed. See [`Error`].
     #[inline]
-    pub fn submit<A: Args<'env>>(
+    pub fn submit<A: Args<'run>>(
         &mut self,
         kind: WorkerKind,
         args: A,
-        body: impl for<'t> FnOnce(<A::View as View>::At<'t>) + Send + 'env,
+        body: impl for<'t> FnOnce(<A::View as View>::At<'t>) + Send + 'run,
     ) -> Result<A::Outputs<'scope>, Error> {
         // SAFETY: the running task has its regions, and the view cannot leave `body`.
         self.submit_raw(kind, args, |raw, _, _| body(unsafe { A::View::at(raw) }))
@@ -119,11 +121,11 @@ impl<'scope, 'env> Scope<'scope, 'env> {
     ///
     /// # Errors
     /// As for [`submit`](Self::submit).
-    pub fn submit_deferred<A: Args<'env>>(
+    pub fn submit_deferred<A: Args<'run>>(
         &mut self,
         kind: WorkerKind,
         args: A,
-        body: impl FnOnce(Completion<A::View>) + Send + 'env,
+        body: impl FnOnce(Completion<A::View>) + Send + 'run,
     ) -> Result<A::Outputs<'scope>, Error> {
         self.submit_raw(kind, args, |raw, shared, task| {
             // SAFETY: this is the running task, and it keeps no other way to its regions.
@@ -147,7 +149,7 @@ impl<'scope, 'env> Scope<'scope, 'env> {
     ///
     /// # Errors
     /// If the run has failed, or the region is another runtime's.
-    pub fn read<S: Source<'env>>(
+    pub fn read<S: Source<'run>>(
         &mut self,
         source: S,
     ) -> Result<<S::Shared as View>::At<'_>, Error> {
@@ -158,17 +160,17 @@ impl<'scope, 'env> Scope<'scope, 'env> {
     }
 
     #[inline]
-    fn submit_raw<A: Args<'env>, F>(
+    fn submit_raw<A: Args<'run>, F>(
         &mut self,
         kind: WorkerKind,
         args: A,
         body: F,
     ) -> Result<A::Outputs<'scope>, Error>
     where
-        F: FnOnce(Raw<'env, A>, &Arc<Shared>, TaskIndex) + Send,
+        F: FnOnce(Raw<'run, A>, &Arc<Shared>, TaskIndex) + Send,
     {
         const { assert!(A::REGIONS <= MOST_REGIONS, "a task may name 64 regions") };
-        let queue = self.window.begin(kind, size_of::<Job<F, Raw<'env, A>>>())?;
+        let queue = self.window.begin(kind, size_of::<Job<F, Raw<'run, A>>>())?;
         let mut draft = Draft {
             window: self.window,
             output_bytes: 0,
@@ -180,8 +182,8 @@ impl<'scope, 'env> Scope<'scope, 'env> {
             draft.next_output = draft.window.alloc_outputs(draft.output_bytes)?;
         }
         // SAFETY: the block is as declared, and this scope holds it. The job touches only what
-        // `args` claimed. Both callers' bodies are `Send` and outlive `'env`, as do untracked
-        // inputs, and the run drains the window within `'env`.
+        // `args` claimed. Both callers' bodies are `Send` and outlive `'run`, as do untracked
+        // inputs, so they last until the run has drained the window.
         unsafe {
             let (raw, outputs) = args.bind(&mut draft);
             self.window.commit(queue, Job::new::<A>(raw, body));
