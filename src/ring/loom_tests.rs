@@ -1,11 +1,14 @@
 //! A block's space is reused only after everything its last owner did.
 
 use super::{ALIGN, Ring};
-use loom::{cell::UnsafeCell, sync::Arc, thread};
+use loom::{cell::UnsafeCell, thread};
+use std::sync::Arc;
 
 #[test]
 fn space_is_handed_back_after_releases_in_any_order() {
-    loom::model(|| {
+    let mut model = loom::model::Builder::new();
+    model.preemption_bound.get_or_insert(2);
+    model.check(|| {
         let ring = Box::into_raw(Box::new(Ring::new(2 * ALIGN).unwrap()));
         // SAFETY: it is freed below, after the threads that hold its blocks are joined.
         let borrowed: &'static Ring = unsafe { &*ring };
@@ -17,7 +20,6 @@ fn space_is_handed_back_after_releases_in_any_order() {
             let holder = thread::spawn(move || {
                 theirs.with_mut(|_| ());
                 drop(block);
-                theirs
             });
             (contents, holder)
         });

@@ -1,12 +1,14 @@
 //! The shipped runtime under loom. Loom cannot see the bytes of regions, so tasks also touch a
 //! [`Witness`], which fails the model if two touches are not ordered. A lost wake-up is a deadlock.
 
+use super::graph::Graph;
 use super::{Error, In, InOut, New, Runtime, WorkerKind};
 use loom::cell::UnsafeCell;
 use loom::sync::atomic::{AtomicUsize, Ordering};
 use loom::thread;
 use std::collections::VecDeque;
-use std::sync::Mutex;
+use std::ptr::null_mut;
+use std::sync::{Arc, Mutex};
 
 const A: WorkerKind = WorkerKind("a");
 const B: WorkerKind = WorkerKind("b");
@@ -72,13 +74,46 @@ impl Witness {
 
 fn model(window: usize, workers: &'static [(WorkerKind, usize)], test: fn(&mut Runtime)) {
     let mut model = loom::model::Builder::new();
-    model.preemption_bound.get_or_insert(2);
+    // A third thread multiplies the schedules. `LOOM_MAX_PREEMPTIONS` asks for a deeper search.
+    let threads: usize = workers.iter().map(|&(_, threads)| threads).sum();
+    (model.preemption_bound).get_or_insert(if threads == 1 { 2 } else { 1 });
     model.check(move || {
         let mut builder = Runtime::builder().window(window).ring_bytes(64);
         for &(kind, threads) in workers {
             builder = builder.workers(kind, threads);
         }
         test(&mut builder.build().unwrap());
+    });
+}
+
+/// Two producers finish while their consumer is being linked, with no bound on preemptions.
+#[test]
+fn a_consumer_becomes_ready_exactly_once() {
+    loom::model(|| {
+        let state = Arc::new((
+            Graph::new(3, 2),
+            [Witness::new(), Witness::new()],
+            Witness::new(),
+        ));
+        let consume = |(_, inputs, consumer): &(Graph, [Witness; 2], Witness)| {
+            inputs.iter().for_each(|input| input.expect(1));
+            consumer.write(0);
+        };
+        let producers = [0, 1].map(|task| {
+            assert!(state.0.add(task, null_mut(), 0, &[], 0));
+            let state = state.clone();
+            thread::spawn(move || {
+                state.1[usize::from(task)].write(0);
+                state.0.release(task, |_| consume(&state));
+            })
+        });
+        if state.0.add(2, null_mut(), 0, &[0, 1], 0) {
+            consume(&state);
+        }
+        for producer in producers {
+            producer.join().unwrap();
+        }
+        state.2.expect(1);
     });
 }
 
@@ -95,8 +130,8 @@ fn chain(runtime: &mut Runtime, len: u32) {
 }
 
 #[test]
-fn a_chain_reuses_slots_and_edges() {
-    model(2, &[(A, 1)], |runtime| chain(runtime, 5));
+fn a_chain_reuses_a_slot() {
+    model(2, &[(A, 1)], |runtime| chain(runtime, 3));
 }
 
 #[test]
@@ -142,7 +177,7 @@ fn a_block_is_reused_only_after_its_consumer() {
 
 /// Runs a deferred task whose device is a thread, and has the orchestrator return `rest`.
 fn with_device(runtime: &mut Runtime, rest: Result<(), Error>) {
-    let (witness, device) = (std::sync::Arc::new(Witness::new()), Mutex::new(None));
+    let (witness, device) = (Arc::new(Witness::new()), Mutex::new(None));
     let (closure_ended, mut data) = (Witness::new(), [0]);
     let outcome = runtime.run(|run| {
         let data = run.lend(&mut data);

@@ -9,6 +9,7 @@
 
 use super::footprint::Footprint;
 use super::graph::TaskIndex;
+use super::prefetch::prefetch_past;
 
 /// Buffers in one group share a record of the levels in use. Any grouping is correct, provided a
 /// buffer stays in its group; a good one keeps look-ups to a level or two.
@@ -137,7 +138,9 @@ impl RegionMap {
         let number = self.head;
         self.head += 1;
         let older = std::mem::replace(&mut self.buckets[bucket], number);
-        *self.entry(number) = Entry {
+        let entry = self.entry(number);
+        prefetch_past(entry);
+        *entry = Entry {
             footprint: access.footprint,
             gap: u32::try_from(number - older).unwrap_or(u32::MAX),
             task,

@@ -1,8 +1,7 @@
-//! Taking cache lines back from the workers ahead of need.
+//! Fetching the next cache lines of a ring ahead of need.
 //!
-//! Workers were the last to touch every slot, edge and job that the orchestrator reuses. Each
-//! submission ends in an atomic operation that waits for its stores, so without this it would pay
-//! for a transfer between cores.
+//! Each submission ends in an atomic operation that waits for its stores, so it would pay for every
+//! miss. The worst are slots, edges and jobs, which a worker's core was the last to touch.
 
 /// How far ahead in a ring to ask, in bytes.
 const AHEAD: usize = 256;

@@ -12,7 +12,7 @@ use super::loom_tests::ArrayQueue;
 use crossbeam_queue::ArrayQueue;
 
 const STREAM: usize = 4;
-const POLLS_SKIPPED_AFTER_STREAM: u32 = 6;
+const POLLS_SKIPPED_AFTER_STREAM: u32 = 10;
 
 pub(super) struct ReadyQueue {
     tasks: ArrayQueue<TaskIndex>,
@@ -62,16 +62,17 @@ impl ReadyQueue {
     ///
     /// `streak` is how many tasks the caller has run since it was last idle, and is reset.
     pub(super) fn pop(&self, streak: &mut usize) -> Option<TaskIndex> {
-        if let Some(task) = self.tasks.pop() {
-            return Some(task);
-        }
-        // A worker that has caught up with a stream would slow its source by taking each task as
-        // it comes, so it lets a batch gather. After a lone task, latency matters more.
-        if std::mem::take(streak) >= STREAM {
-            pause(POLLS_SKIPPED_AFTER_STREAM);
-        }
+        let mut poll = || {
+            let task = self.tasks.pop();
+            // A worker that has caught up with a stream would slow its source by taking each task
+            // as it comes, so it lets a batch gather. After a lone task, latency matters more.
+            if task.is_none() && std::mem::take(streak) >= STREAM {
+                pause(POLLS_SKIPPED_AFTER_STREAM);
+            }
+            task
+        };
         loop {
-            if let Some(task) = spin_until(|| self.tasks.pop()) {
+            if let Some(task) = spin_until(&mut poll) {
                 return Some(task);
             }
             let mut alarm = lock(&self.alarm);
