@@ -112,7 +112,7 @@
 //!
 //! An input that dies before the run ends:
 //!
-//! ```compile_fail,E0597
+//! ```compile_fail,E0373
 //! # use banditalloc::tasks::*;
 //! # const CPU: WorkerKind = WorkerKind("cpu");
 //! # let mut runtime = Runtime::builder().workers(CPU, 1).build().unwrap();
