@@ -2,7 +2,7 @@
 
 use super::{ALIGN, Ring};
 use loom::{cell::UnsafeCell, thread};
-use std::sync::Arc;
+use std::rc::Rc;
 
 #[test]
 fn space_is_handed_back_after_releases_in_any_order() {
@@ -15,7 +15,7 @@ fn space_is_handed_back_after_releases_in_any_order() {
         // Loom cannot see the ring's bytes, so a cell stands for each block's contents.
         let holders = [(); 2].map(|()| {
             let block = borrowed.try_alloc::<u8>(1).unwrap();
-            let contents = Arc::new(UnsafeCell::new(()));
+            let contents = Rc::new(UnsafeCell::new(()));
             let theirs = contents.clone();
             let holder = thread::spawn(move || {
                 theirs.with_mut(|_| ());

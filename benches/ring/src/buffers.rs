@@ -115,6 +115,8 @@ impl Buffer for Block<'_, MaybeUninit<u8>> {
 enum Path {
     /// Each block replaces the oldest of those in flight.
     OneThread,
+    /// The same, but of each two neighbours the newer goes first.
+    Swapped,
     /// A bounded channel carries blocks to a thread that reads their first byte and drops them.
     TwoThreads,
 }
@@ -123,12 +125,15 @@ impl Path {
     #[inline(never)]
     fn stream<B: Buffer>(self, depth: usize, sizes: &[usize], alloc: impl Fn(usize) -> B) {
         match self {
-            Self::OneThread => {
+            Self::OneThread | Self::Swapped => {
                 let mut live: Vec<B> = sizes[..depth].iter().map(|&size| alloc(size)).collect();
                 for _ in 0..FIFO_BATCHES {
                     for sizes in sizes.chunks(depth) {
                         for (oldest, &size) in live.iter_mut().zip(sizes) {
                             *oldest = alloc(size);
+                        }
+                        if matches!(self, Self::Swapped) {
+                            live.chunks_exact_mut(2).for_each(<[B]>::reverse);
                         }
                         black_box(&mut live);
                     }
@@ -163,6 +168,7 @@ pub fn fifo() {
     for (path, depth) in [
         (Path::OneThread, 16),
         (Path::OneThread, 256),
+        (Path::Swapped, 256),
         (Path::TwoThreads, 256),
     ] {
         for range in &SIZES {
