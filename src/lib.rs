@@ -21,9 +21,12 @@ mod learn;
 mod lock;
 mod os;
 mod refill;
+pub mod ring;
 mod size_class;
 mod stats;
 mod sync;
+#[cfg(feature = "tasks")]
+pub mod tasks;
 
 pub use config::Config;
 pub use control::{

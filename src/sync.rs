@@ -1,6 +1,18 @@
 //! The primitives of all concurrent code. Unit tests built with `--cfg loom` get loom's instead,
 //! so that loom checks the code that ships.
 
+#[cfg(all(test, loom))]
+pub(crate) use loom::{
+    sync::{Arc, Condvar, Mutex, MutexGuard, atomic},
+    thread,
+};
+#[cfg(not(all(test, loom)))]
+#[cfg_attr(not(feature = "tasks"), allow(unused_imports))]
+pub(crate) use std::{
+    sync::{Arc, Condvar, Mutex, MutexGuard, atomic},
+    thread,
+};
+
 /// `core::cell::UnsafeCell` with loom's interface.
 #[cfg(not(all(test, loom)))]
 #[derive(Debug)]
