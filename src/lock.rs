@@ -5,6 +5,7 @@ use core::cell::{Cell, UnsafeCell};
 use core::marker::PhantomData;
 use core::ops::{Deref, DerefMut};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::time::Duration;
 
 const FREE: u32 = 0;
 const HELD: u32 = 1;
@@ -12,6 +13,9 @@ const HELD: u32 = 1;
 const WANTED: u32 = 2;
 
 const SPINS: u32 = if cfg!(all(test, loom)) { 1 } else { 100 };
+
+/// Long enough for a woken thread to get going.
+const WAKING_TIME: Duration = Duration::from_micros(200);
 
 thread_local! {
     static HOLDS_EVERY_LOCK: Cell<bool> = const { Cell::new(false) };
@@ -118,6 +122,20 @@ pub(crate) struct Guard<'a, T> {
     one_thread: PhantomData<*mut T>,
 }
 
+impl<T> Guard<'_, T> {
+    /// Lets in the threads that wait for the lock. Merely unlocking and locking again would not:
+    /// this thread would have it back before they woke.
+    pub(crate) fn let_waiters_in(self) -> Self {
+        let lock = self.lock;
+        if !self.releases || lock.raw.0.load(Relaxed) != WANTED {
+            return self;
+        }
+        drop(self);
+        wait(&AtomicU32::new(0), 0, Some(WAKING_TIME));
+        lock.lock()
+    }
+}
+
 impl<T> Deref for Guard<'_, T> {
     type Target = T;
 
@@ -192,5 +210,25 @@ mod tests {
             assert_eq!(*held, 0);
         });
         assert_eq!(*lock.lock(), 1);
+    }
+
+    #[test]
+    fn a_long_holder_lets_a_waiter_in() {
+        let lock = Lock::new(false);
+        thread::scope(|scope| {
+            let mut held = lock.lock();
+            scope.spawn(|| *lock.lock() = true);
+            while lock.raw.0.load(Relaxed) != WANTED {
+                thread::yield_now();
+            }
+            // Only the first call has a waiter to wake; later ones must not shut it out.
+            for _ in 0..10_000 {
+                held = held.let_waiters_in();
+                if !*held {
+                    thread::sleep(Duration::from_micros(100));
+                }
+            }
+            assert!(*held);
+        });
     }
 }

@@ -119,27 +119,39 @@ fn wake_if_needed(load: Load) {
         && SIGNALS.mode.load(Relaxed) == DORMANT
     {
         let config = *config::current();
-        let has_work = config.learn || config.purge_delay.is_some();
-        if !(config.background && has_work && spawn(&mut thread).is_ok()) {
+        if config.background && (config.learn || config.purge_delay.is_some()) {
+            _ = spawn(&mut thread);
+        } else {
             SIGNALS.mode.store(SLOW_PATHS, Relaxed);
         }
     }
 }
 
+/// If this fails, slow paths purge instead.
 fn spawn(thread: &mut Option<Thread>) -> io::Result<()> {
     BELL.take();
     BELL.ring(ACTIVE | BUSY);
-    *thread = Some(Thread::spawn(c"banditalloc", worker::run)?);
-    SIGNALS.mode.store(THREAD_RUNS, Relaxed);
+    let spawned = Thread::spawn(c"banditalloc", worker::run);
+    SIGNALS.mode.store(
+        if spawned.is_ok() {
+            THREAD_RUNS
+        } else {
+            SLOW_PATHS
+        },
+        Relaxed,
+    );
+    *thread = Some(spawned?);
     Ok(())
 }
 
-/// Starts the thread now, if it is not running.
+/// Starts the thread now, unless it runs or another thread has just forbidden it.
 pub(crate) fn start() -> io::Result<()> {
     let mut thread = THREAD.lock();
-    match *thread {
-        Some(_) => Ok(()),
-        None => spawn(&mut thread),
+    let is_wanted = thread.is_none() && config::current().background;
+    if is_wanted {
+        spawn(&mut thread)
+    } else {
+        Ok(())
     }
 }
 

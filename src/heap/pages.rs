@@ -282,7 +282,7 @@ impl<M: Memory> Pages<'_, M> {
         let resident = state.touched();
         let gaps = state.hollow + state.warm.gaps + state.cold.gaps;
         let leeway = if state.regions.huge { 2 } else { 1 };
-        let dense = gaps <= leeway * (resident / 8 + 2 * HUGE_PAGE / PAGE);
+        let dense = gaps <= leeway * (resident / 32 + 3 * HUGE_PAGE / PAGE / 2);
         let huge = !state.huge_forbidden
             && dense
             && resident * leeway >= BIG_HEAP.max(state.first_spans / 4);

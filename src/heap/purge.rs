@@ -12,9 +12,6 @@ use core::ops::Range;
 /// The most pages in one system call, which stalls other threads' `mmap` while it runs.
 pub(super) const DISCARD_STEP: usize = (8 << 20) / PAGE;
 
-/// How many spans a sweep looks at before it lets other threads into the depot.
-const SWEEP_STEP: usize = 8;
-
 /// Which free memory a purge returns.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Reach {
@@ -27,17 +24,22 @@ impl<M: Memory> Heap<M> {
     /// Returns free memory that is not in a thread's cache.
     pub(crate) fn purge(&self, reach: Reach) {
         let _purging = self.purging.lock();
+        // Huge pages may have made discarded pages resident again, behind the heap's back.
+        let distrust = reach == Reach::All && self.pages().state.regions.take_was_huge();
         let mut hollow = 0;
         for class in Class::all() {
             self.flush_transfers(class);
             for shard in 0..SHARDS {
+                if distrust {
+                    self.depot(shard, class).lock().forget_sweeps();
+                }
                 hollow += self.sweep(shard, class, reach);
             }
         }
         let mut pages = self.pages();
         pages.state.hollow = hollow;
         if reach == Reach::All {
-            pages.rewarm();
+            pages.rewarm(distrust);
             pages.state.unneeded = pages.state.warm.dirty;
         }
         let budget = pages.state.unneeded;
@@ -62,7 +64,7 @@ impl<M: Memory> Heap<M> {
     /// Discards the free pages inside a depot's spans, and counts all its discarded pages.
     fn sweep(&self, shard: usize, class: Class, reach: Reach) -> usize {
         let mut depot = self.depot(shard, class).lock();
-        for visited in 1..=depot.active.len() {
+        for _ in 0..depot.active.len() {
             let Some(span) = depot.active.pop_front() else {
                 break;
             };
@@ -70,10 +72,7 @@ impl<M: Memory> Heap<M> {
                 self.sweep_span(&mut depot, span, Shape::of(class));
             }
             depot.list_of(span).push_back(span);
-            if visited % SWEEP_STEP == 0 {
-                drop(depot);
-                depot = self.depot(shard, class).lock();
-            }
+            depot = depot.let_waiters_in();
         }
         depot.hollow
     }
@@ -158,13 +157,18 @@ impl<M: Memory> Pages<'_, M> {
         Some(end)
     }
 
-    /// Gives dirty pages that the kernel once refused to discard another try.
-    fn rewarm(&mut self) {
+    /// Has the next purge take up the cold extents that the kernel refused, or `all` of them.
+    fn rewarm(&mut self, all: bool) {
         let mut clean = List::new();
-        while self.state.cold.dirty > 0
+        while (all || self.state.cold.dirty > 0)
             && let Some(extent) = self.state.cold.longest()
         {
             self.unlist(extent);
+            if all && extent.dirty.get() == 0 {
+                let first = extent.page_range().start;
+                self.map.mark(first..first + 1, true);
+                extent.dirty.set(1);
+            }
             match extent.dirty.get() {
                 0 => clean.push_back(extent),
                 _ => self.list(extent, true),

@@ -11,6 +11,8 @@ const MAX_REGIONS: usize = 256;
 const MIN_STEP: usize = 4 << 20;
 
 /// A mapping that grows and shrinks at its end. Extents tile it, and never cross into another.
+///
+/// It counts as one allocation that grows in place, so all pointers into it derive from `start`.
 #[derive(Clone, Copy)]
 pub(super) struct Region {
     pub(super) start: NonNull<u8>,
@@ -37,6 +39,7 @@ pub(super) struct Regions {
     /// What the page map has mapped to describe the regions.
     pub(super) map_bytes: usize,
     pub(super) huge: bool,
+    was_huge: bool,
 }
 
 // SAFETY: the mappings belong to this value alone.
@@ -50,6 +53,7 @@ impl Regions {
             mapped: 0,
             map_bytes: 0,
             huge: false,
+            was_huge: false,
         }
     }
 
@@ -133,9 +137,15 @@ impl Regions {
         unmapped
     }
 
+    /// Whether huge pages were on at any time since the last call.
+    pub(super) fn take_was_huge(&mut self) -> bool {
+        core::mem::replace(&mut self.was_huge, self.huge)
+    }
+
     /// Switches every region at once: advice on parts would split the kernel's mappings.
     pub(super) fn set_huge(&mut self, os: &impl Memory, huge: bool) {
         self.huge = huge;
+        self.was_huge |= huge;
         for region in self.table.iter().flatten() {
             os.advise_huge(region.start, region.len, huge);
         }

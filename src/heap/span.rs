@@ -101,13 +101,17 @@ impl Blocks {
     /// Makes every block free.
     pub(super) fn reset(&self, shape: &Shape) {
         let blocks = shape.blocks;
-        self.age.set(Age::Recent);
+        self.forget_sweep();
         self.free.set(blocks as u16);
-        self.hollow.set(0);
         for (index, word) in self.bitmap.iter().enumerate() {
             let beyond = ((index + 1) * 64).saturating_sub(blocks);
             word.set(u64::MAX.unbounded_shr(beyond as u32));
         }
+    }
+
+    pub(super) fn forget_sweep(&self) {
+        self.age.set(Age::Recent);
+        self.hollow.set(0);
     }
 
     pub(super) fn class(&self) -> Option<Class> {

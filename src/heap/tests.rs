@@ -297,6 +297,25 @@ fn huge_pages_are_for_big_dense_heaps() {
 }
 
 #[test]
+fn a_full_purge_discards_again_what_huge_pages_may_have_refilled() {
+    let (mut model, class) = (Model::new(PAGE), Class::of_size(32 * 1024).unwrap());
+    let small = model.small(0, class, 256);
+    let large = [(); 8].map(|()| model.large(layout(MIB, 8), false).unwrap());
+    model.free(&[small[0], small[1], large[3]], TO_SPANS);
+    let discard = || {
+        model.heap.os.settings().discarded = 0;
+        model.heap.purge(Reach::All);
+        model.heap.allow_huge_pages(false);
+        model.heap.os.settings().discarded
+    };
+    let [first, second, third] = [(); 3].map(|()| discard());
+    assert!(
+        first >= MIB && second >= MIB && third == 0,
+        "{first} {second} {third}"
+    );
+}
+
+#[test]
 fn a_shard_adopts_the_spare_spans_of_another() {
     let (mut model, class) = (Model::new(PAGE), Class::of_size(1024).unwrap());
     let blocks = model.small(0, class, 4096);

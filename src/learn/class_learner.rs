@@ -179,7 +179,7 @@ mod tests {
                 batches: blocks.div_ceil(policy.refill.into()),
                 blocks,
                 sorted: blocks,
-                ..Traffic::default()
+                ..Traffic::NONE
             },
         }
     }

@@ -4,7 +4,7 @@ use crate::size_class::Class;
 use core::time::Duration;
 
 /// The refills and drains of one list during a window of time.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug)]
 pub(crate) struct Traffic {
     /// Refills and drains.
     pub(crate) batches: u32,
@@ -16,6 +16,16 @@ pub(crate) struct Traffic {
     pub(crate) reversals: u32,
     /// The list shrank to unpin pages, so the arm was not in force.
     pub(crate) overridden: bool,
+}
+
+impl Traffic {
+    pub(crate) const NONE: Self = Self {
+        batches: 0,
+        blocks: 0,
+        sorted: 0,
+        reversals: 0,
+        overridden: false,
+    };
 }
 
 #[derive(Clone, Copy, Debug)]

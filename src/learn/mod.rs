@@ -25,8 +25,15 @@ const REPORTS_PER_STEP: u32 = 8;
 static EVENTS: Queue<Event, 1024> = Queue::new();
 static TICKETS: AtomicU32 = AtomicU32::new(0);
 
-/// `None` while learning is off.
-static LEARNERS: Lock<Option<[ClassLearner; CLASS_COUNT]>> = Lock::new(None);
+struct Learners {
+    is_on: bool,
+    classes: [ClassLearner; CLASS_COUNT],
+}
+
+static LEARNERS: Lock<Learners> = Lock::new(Learners {
+    is_on: false,
+    classes: [const { ClassLearner::new() }; CLASS_COUNT],
+});
 
 static ARM_CHANGES: [AtomicU32; CLASS_COUNT] = [const { AtomicU32::new(0) }; CLASS_COUNT];
 
@@ -44,9 +51,10 @@ pub(crate) fn report(event: Event) {
 /// Learns from the queued events, and writes the policy table. Tells whether an arm changed.
 pub(crate) fn step() -> bool {
     let mut learners = LEARNERS.lock();
-    let Some(learners) = learners.as_mut() else {
+    if !learners.is_on {
         return false;
-    };
+    }
+    let learners = &mut learners.classes;
     // SAFETY: the lock is held. The loop ends, as reports need tickets.
     while let Some(event) = unsafe { EVENTS.pop() } {
         learners[event.class.index()].observe(&event);
@@ -72,7 +80,8 @@ pub(crate) fn restart(fixed_arm: Option<usize>) {
     TICKETS.store(0, Relaxed);
     // SAFETY: the lock is held.
     while unsafe { EVENTS.pop() }.is_some() {}
-    *learners = (fixed_arm.is_none()).then_some([const { ClassLearner::new() }; CLASS_COUNT]);
+    learners.is_on = fixed_arm.is_none();
+    learners.classes.fill_with(ClassLearner::new);
     for class in Class::all() {
         policy::set(
             class,

@@ -21,7 +21,7 @@ const ARMS: [(usize, usize, usize); ARM_COUNT] = [
 const MAX_REFILL: usize = 256;
 
 /// The settings of one class. Amounts are in blocks.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Policy {
     pub(crate) arm: u16,
     /// The most that one refill takes.
@@ -33,6 +33,18 @@ pub(crate) struct Policy {
 }
 
 impl Policy {
+    /// For a list that is not in use.
+    pub(crate) const NONE: Self = Self::unpack(0);
+
+    const fn unpack(word: u64) -> Self {
+        Self {
+            arm: word as u16,
+            refill: (word >> 16) as u16,
+            threshold: (word >> 32) as u16,
+            prewarm: (word >> 48) as u16,
+        }
+    }
+
     /// `prewarm` is cut to what the arm allows; `None` stands for the default.
     pub(crate) fn new(class: Class, arm: usize, prewarm: Option<usize>) -> Self {
         let (bytes, least, most) = ARMS[arm];
@@ -55,12 +67,7 @@ static TABLE: [AtomicU64; CLASS_COUNT] = [const { AtomicU64::new(0) }; CLASS_COU
 pub(crate) fn get(class: Class) -> Policy {
     match TABLE[class.index()].load(Relaxed) {
         0 => Policy::new(class, DEFAULT_ARM, None),
-        word => Policy {
-            arm: word as u16,
-            refill: (word >> 16) as u16,
-            threshold: (word >> 32) as u16,
-            prewarm: (word >> 48) as u16,
-        },
+        word => Policy::unpack(word),
     }
 }
 

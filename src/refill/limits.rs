@@ -20,12 +20,20 @@ pub(super) const STARTER_SLOTS: usize = 16;
 /// The part of [`BUDGET`] that lists compete for. All class sizes add up to under eight of the last.
 const SHARED_BUDGET: usize = BUDGET - MIN_LIMIT * 8 * MAX_SMALL;
 
-#[derive(Default)]
 pub(super) struct Budget {
     /// The sum of [`commitment`] over the lists.
     committed: Cell<usize>,
     /// The class that was last shrunk to make room for another.
     victim: Cell<usize>,
+}
+
+impl Budget {
+    pub(super) const fn new() -> Self {
+        Self {
+            committed: Cell::new(0),
+            victim: Cell::new(0),
+        }
+    }
 }
 
 /// What a list with this limit takes of the shared budget.
@@ -93,7 +101,7 @@ impl ThreadCache {
         let slots = match storage_for(limit) {
             None => self.starter_slots(class),
             storage if storage == old_storage => old_slots,
-            Some(storage) => match take_one(self.shared.shard, storage) {
+            Some(storage) => match take_one(self.shared.shard(), storage) {
                 Some(block) => block.as_ptr().cast(),
                 None => return,
             },

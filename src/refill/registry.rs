@@ -6,15 +6,15 @@ use crate::heap::SHARDS;
 use crate::lock::{Lock, RawLock};
 use crate::size_class::{CLASS_COUNT, Class};
 use core::ptr;
-use core::sync::atomic::{AtomicPtr, AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::{AtomicPtr, AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 /// The part of a cache that other threads may read. Only its owner writes the lists and counts, and
-/// the links belong to the registry's lock.
+/// the rest is written under the registry's lock.
 #[repr(C)]
 pub(super) struct Shared {
     pub(super) lists: FreeLists,
-    pub(super) shard: usize,
-    pub(super) serial: u32,
+    shard: AtomicUsize,
+    serial: AtomicU32,
     refills: [AtomicU64; CLASS_COUNT],
     drains: [AtomicU64; CLASS_COUNT],
     previous: AtomicPtr<Shared>,
@@ -26,6 +26,26 @@ fn increment(count: &AtomicU64) {
 }
 
 impl Shared {
+    pub(super) const fn new() -> Self {
+        Self {
+            lists: FreeLists::new(),
+            shard: AtomicUsize::new(0),
+            serial: AtomicU32::new(0),
+            refills: [const { AtomicU64::new(0) }; CLASS_COUNT],
+            drains: [const { AtomicU64::new(0) }; CLASS_COUNT],
+            previous: AtomicPtr::new(ptr::null_mut()),
+            next: AtomicPtr::new(ptr::null_mut()),
+        }
+    }
+
+    pub(super) fn shard(&self) -> usize {
+        self.shard.load(Relaxed)
+    }
+
+    pub(super) fn serial(&self) -> u32 {
+        self.serial.load(Relaxed)
+    }
+
     pub(super) fn count_refill(&self, class: Class) {
         increment(&self.refills[class.index()]);
     }
@@ -106,20 +126,15 @@ pub(super) fn lock() -> &'static RawLock {
 /// # Safety
 /// What `place` returns stays alive until it is passed to [`remove`].
 pub(super) unsafe fn add(
-    place: impl FnOnce(Shared) -> Option<&'static Shared>,
+    place: impl FnOnce(usize) -> Option<&'static Shared>,
 ) -> Option<&'static Shared> {
     let mut registry = REGISTRY.lock();
     let shard = (0..SHARDS).min_by_key(|&shard| registry.loads[shard])?;
     registry.serial = registry.serial.saturating_add(1);
-    let shared = place(Shared {
-        lists: FreeLists::new(),
-        shard,
-        serial: registry.serial,
-        refills: [const { AtomicU64::new(0) }; CLASS_COUNT],
-        drains: [const { AtomicU64::new(0) }; CLASS_COUNT],
-        previous: AtomicPtr::new(ptr::null_mut()),
-        next: AtomicPtr::new(registry.first.load(Relaxed)),
-    })?;
+    let shared = place(shard)?;
+    shared.shard.store(shard, Relaxed);
+    shared.serial.store(registry.serial, Relaxed);
+    shared.next.store(registry.first.load(Relaxed), Relaxed);
     let link = ptr::from_ref(shared).cast_mut();
     if let Some(next) = registry.follow(&registry.first) {
         next.previous.store(link, Relaxed);
@@ -139,13 +154,13 @@ pub(super) fn remove(shared: &Shared) -> bool {
         next.previous.store(shared.previous.load(Relaxed), Relaxed);
     }
     shared.add_to(&mut registry.exited);
-    registry.loads[shared.shard] -= 1;
+    registry.loads[shared.shard()] -= 1;
     registry.loads == [0; SHARDS]
 }
 
 /// In a forked child only one thread runs. The others' caches stay listed, with their blocks.
 pub(super) fn after_fork(survivor: Option<&Shared>) {
-    let survivor = survivor.map(|shared| shared.shard);
+    let survivor = survivor.map(Shared::shard);
     REGISTRY.lock().loads = core::array::from_fn(|shard| (survivor == Some(shard)).into());
 }
 

@@ -10,7 +10,8 @@ use crate::learn::event::Traffic;
 use crate::learn::policy::Policy;
 use crate::size_class::{CLASS_COUNT, Class};
 use core::cell::{Cell, UnsafeCell};
-use core::mem::MaybeUninit;
+use core::mem::{MaybeUninit, offset_of};
+use core::ptr::NonNull;
 
 /// After this many drains with no refill, a class counts as only draining.
 const DRAIN_STREAK: u16 = 4;
@@ -18,7 +19,6 @@ const DRAIN_STREAK: u16 = 4;
 const SCATTERED_LIMIT: usize = 64;
 
 /// What the slow paths remember about one list.
-#[derive(Default)]
 pub(super) struct Ledger {
     /// Read from the table when the list comes into use, and at each epoch.
     pub(super) policy: Cell<Policy>,
@@ -30,6 +30,18 @@ pub(super) struct Ledger {
     pub(super) opening_streak: Cell<u16>,
     /// Whether it has missed or overflowed since the last timed purge.
     pub(super) stirred: Cell<bool>,
+}
+
+impl Ledger {
+    const fn new() -> Self {
+        Self {
+            policy: Cell::new(Policy::NONE),
+            traffic: Cell::new(Traffic::NONE),
+            streak: Cell::new(0),
+            opening_streak: Cell::new(0),
+            stirred: Cell::new(false),
+        }
+    }
 }
 
 /// Belongs to one thread, but for its `shared` part.
@@ -51,13 +63,28 @@ fn is_scattered(class: Class, blocks: &[Block]) -> bool {
 }
 
 impl ThreadCache {
-    pub(super) fn new(shared: Shared) -> Self {
-        Self {
-            shared,
-            budget: Budget::default(),
+    /// Sets up an empty cache in place: a thread's stack may be too small to build one.
+    ///
+    /// # Safety
+    /// `place` is writable, and has the layout of a cache.
+    pub(super) unsafe fn write_new(place: NonNull<Self>) {
+        struct Blank(ThreadCache);
+        // SAFETY: it is only ever copied.
+        unsafe impl Sync for Blank {}
+        static BLANK: Blank = Blank(ThreadCache {
+            shared: Shared::new(),
+            budget: Budget::new(),
             clock: Clock::new(),
-            ledgers: core::array::from_fn(|_| Ledger::default()),
+            ledgers: [const { Ledger::new() }; CLASS_COUNT],
             starter: UnsafeCell::new(MaybeUninit::uninit()),
+        });
+        let blank = NonNull::from(&BLANK.0).cast::<u8>();
+        // SAFETY: the starter slots come last, and need no value.
+        unsafe {
+            place
+                .cast()
+                .copy_from_nonoverlapping(blank, offset_of!(Self, starter));
+            place.as_ref().clock.start();
         }
     }
 
@@ -79,13 +106,13 @@ impl ThreadCache {
         self.grow(class);
         if list.limit() == 0 {
             // There was no memory for its slots.
-            return take_one(self.shared.shard, class);
+            return take_one(self.shared.shard(), class);
         }
         let batch = (list.limit() / 2).min(ledger.policy.get().refill.into());
         // SAFETY: the list is this thread's. The heap fills as many slots as it says.
         unsafe {
             list.fill(batch, |slots| {
-                let (count, route) = HEAP.take(self.shared.shard, class, slots);
+                let (count, route) = HEAP.take(self.shared.shard(), class, slots);
                 self.shared.count_refill(class);
                 self.record(class, count, route);
                 count

@@ -76,10 +76,10 @@ fn start() -> Option<&'static ThreadCache> {
     STAGE.set(Stage::Uncached);
     process::set_up();
     EXIT_HOOK.arm().then_some(())?;
-    let place = |shared: registry::Shared| {
-        let block = take_one(shared.shard, CACHE_CLASS)?.cast();
+    let place = |shard: usize| {
+        let block = take_one(shard, CACHE_CLASS)?.cast();
         // SAFETY: the block is ours, and has the layout of a cache.
-        unsafe { block.write(ThreadCache::new(shared)) };
+        unsafe { ThreadCache::write_new(block) };
         STAGE.set(Stage::Cached(block));
         existing().map(|cache| &cache.shared)
     };
@@ -105,6 +105,8 @@ extern "C" fn retire(_: *mut c_void) {
     };
     cache.end_window();
     cache.flush(TO_TRANSFER);
+    // While this thread still counts as running, so that the last one ends what this may start.
+    background::notify(Load::Busy);
     if os::is_main_thread() {
         MAIN_THREAD_EXITED.store(true, Relaxed);
     }
@@ -114,7 +116,5 @@ extern "C" fn retire(_: *mut c_void) {
     if was_last && MAIN_THREAD_EXITED.load(Relaxed) {
         // The background thread must not keep a process alive whose own threads have all ended.
         background::review(true);
-    } else {
-        background::notify(Load::Busy);
     }
 }

@@ -4,7 +4,7 @@
 use super::thread_cache::ThreadCache;
 use crate::background::{self, Load};
 use crate::heap::HEAP;
-use crate::learn::event::Event;
+use crate::learn::event::{Event, Traffic};
 use crate::learn::{self, policy};
 use crate::os;
 use crate::size_class::Class;
@@ -34,15 +34,21 @@ pub(super) struct Clock {
 }
 
 impl Clock {
-    pub(super) fn new() -> Self {
+    pub(super) const fn new() -> Self {
         Self {
-            epoch: Cell::new(background::epoch()),
-            purges: Cell::new(background::purges()),
-            window_start: Cell::new(os::now()),
+            epoch: Cell::new(0),
+            purges: Cell::new(0),
+            window_start: Cell::new(Duration::ZERO),
             batches: Cell::new(0),
             bytes: Cell::new(0),
             blocks: Cell::new(0),
         }
+    }
+
+    pub(super) fn start(&self) {
+        self.epoch.set(background::epoch());
+        self.purges.set(background::purges());
+        self.window_start.set(os::now());
     }
 
     pub(super) fn count_batch(&self, class: Class, blocks: usize) {
@@ -114,10 +120,10 @@ impl ThreadCache {
         let is_sampled = learn::take_ticket();
         for class in self.classes() {
             let (list, ledger) = (self.list(class), self.ledger(class));
-            let traffic = ledger.traffic.take();
+            let traffic = ledger.traffic.replace(Traffic::NONE);
             if is_sampled && (traffic.batches > 0 || list.limit() * class.size() > TRIVIAL_BYTES) {
                 learn::report(Event {
-                    thread: self.shared.serial,
+                    thread: self.shared.serial(),
                     class,
                     arm: ledger.policy.get().arm,
                     limit: list.limit() as u16,
@@ -137,9 +143,9 @@ impl ThreadCache {
         let limit = if is_idle { 0 } else { policy.threshold.into() };
         if self.list(class).limit() > limit {
             self.set_limit(class, limit);
-            HEAP.flush_transfer(self.shared.shard, class);
+            HEAP.flush_transfer(self.shared.shard(), class);
             // The drain is the old setting's doing.
-            ledger.traffic.take();
+            ledger.traffic.set(Traffic::NONE);
         }
     }
 }
