@@ -2,7 +2,6 @@
 
 use crate::config::{self as settings, Config};
 use crate::heap::{Corruption, HEAP, Reach};
-use crate::learn::policy::ARM_COUNT;
 use crate::{background, refill};
 use std::io;
 
@@ -20,6 +19,8 @@ use std::io;
 /// ```
 pub fn purge() {
     refill::prepare();
+    #[cfg(feature = "checked")]
+    crate::checked::empty_quarantine();
     refill::flush_this_thread();
     HEAP.purge(Reach::All);
 }
@@ -38,6 +39,8 @@ pub fn purge() {
 /// assert_eq!(banditalloc::verify(), Ok(()));
 /// ```
 pub fn verify() -> Result<(), Corruption> {
+    #[cfg(feature = "checked")]
+    crate::checked::empty_quarantine();
     refill::verify()
 }
 
@@ -57,7 +60,7 @@ pub fn config() -> Config {
 /// thread off waits for it to end.
 ///
 /// # Panics
-/// If [`Config::fixed_arm`] is not below [`ARM_COUNT`]. Then nothing changes.
+/// If a setting is outside the range that [`Config`] gives. Then nothing changes.
 ///
 /// ```
 /// use std::time::Duration;
@@ -74,8 +77,9 @@ pub fn configure(mut change: impl FnMut(&mut Config)) {
         let old = config();
         let mut new = old;
         change(&mut new);
-        let arm = new.fixed_arm;
-        assert!(arm < ARM_COUNT, "fixed_arm is {arm}, not below {ARM_COUNT}");
+        if let Some(fault) = new.fault() {
+            panic!("bad banditalloc settings: {fault}");
+        }
         let mut current = settings::current();
         if *current == old {
             *current = new;

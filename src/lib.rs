@@ -10,8 +10,11 @@
 
 mod background;
 mod cache;
+#[cfg(feature = "checked")]
+mod checked;
 mod config;
 mod control;
+mod fast_path;
 mod fit;
 mod global;
 #[cfg(feature = "gpu")]
@@ -20,6 +23,8 @@ mod heap;
 mod learn;
 mod lock;
 mod os;
+#[cfg(feature = "profile")]
+pub mod profile;
 mod refill;
 pub mod ring;
 mod size_class;
@@ -29,6 +34,8 @@ mod sync;
 pub mod tasks;
 
 pub use config::Config;
+#[cfg(fuzzing)]
+pub use config::fuzz_settings;
 pub use control::{
     config, configure, purge, reset_policy, start_background, stop_background, verify,
 };

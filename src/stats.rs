@@ -18,6 +18,12 @@ pub struct Stats {
     /// Pages that were handed out and not yet given back, and the allocator's records. Pages that
     /// the program never touched count too; the unused rest of a huge page does not.
     pub resident_bytes: usize,
+    /// The resident pages that hold a live or cached block, or may: what the limit applies to.
+    pub occupied_bytes: usize,
+    /// The most that were ever occupied.
+    pub peak_occupied_bytes: usize,
+    /// [`Config::limit`](crate::Config::limit).
+    pub limit_bytes: Option<usize>,
     /// Live blocks, each rounded up to its size class or to pages.
     pub in_use_bytes: usize,
     /// Free blocks in thread caches and transfer caches.
@@ -110,6 +116,9 @@ pub fn stats() -> Stats {
     Stats {
         mapped_bytes: usage.mapped,
         resident_bytes: usage.resident,
+        occupied_bytes: usage.occupied,
+        peak_occupied_bytes: usage.peak_occupied,
+        limit_bytes: config::current().limit,
         in_use_bytes: usage.large + classes.iter().map(|c| c.in_use_bytes).sum::<usize>(),
         cached_bytes: classes.iter().map(|class| class.cached_bytes).sum(),
         background_running: background::is_running(),
@@ -130,12 +139,16 @@ pub(crate) extern "C" fn print_at_exit() {
 impl fmt::Display for Stats {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "banditalloc statistics")?;
-        for (label, bytes) in [
+        let limit = self.limit_bytes.map(|limit| ("limit", limit));
+        let amounts = [
             ("mapped", self.mapped_bytes),
             ("resident", self.resident_bytes),
+            ("occupied", self.occupied_bytes),
             ("in use", self.in_use_bytes),
             ("cached", self.cached_bytes),
-        ] {
+            ("peak", self.peak_occupied_bytes),
+        ];
+        for (label, bytes) in amounts.into_iter().chain(limit) {
             writeln!(f, "{label:>10} {:>12} KiB", bytes.div_ceil(1024))?;
         }
         let thread = if self.background_running {

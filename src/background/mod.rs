@@ -179,7 +179,11 @@ fn purge_interval(config: &Config) -> Option<Duration> {
 }
 
 fn purge(reach: Reach) {
-    HEAP.purge(reach);
+    HEAP.purge(if HEAP.is_near_limit() {
+        Reach::All
+    } else {
+        reach
+    });
     SIGNALS.purges.fetch_add(1, Relaxed);
 }
 

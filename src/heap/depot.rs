@@ -123,17 +123,6 @@ impl Depot {
         self.hollow -= span.blocks.hollow_pages();
     }
 
-    /// Counts every page of every span as resident again.
-    pub(super) fn forget_sweeps(&mut self) {
-        while let Some(span) = self.swept.pop_front() {
-            self.active.push_back(span);
-        }
-        self.active
-            .iter()
-            .for_each(|span| span.blocks.forget_sweep());
-        self.hollow = 0;
-    }
-
     /// Fills the start of `out` from the spans, in the order of a stack, and counts the blocks.
     pub(super) fn take(&mut self, shape: &Shape, out: &mut [MaybeUninit<Block>]) -> usize {
         let count = out.len().min(self.free);

@@ -41,6 +41,9 @@ pub(super) struct Extent {
     pub(super) role: Cell<Role>,
     pub(super) region: Cell<u8>,
     pub(super) blocks: Blocks,
+    /// The profiler's record of a large block. It belongs to the block's owner.
+    #[cfg(feature = "profile")]
+    pub(super) note: Cell<Option<NonNull<u8>>>,
 }
 
 type Link = Cell<Option<&'static Extent>>;
@@ -56,6 +59,8 @@ impl Extent {
             role: Cell::new(Role::Spare),
             region: Cell::new(0),
             blocks: Blocks::new(),
+            #[cfg(feature = "profile")]
+            note: Cell::new(None),
         }
     }
 

@@ -107,6 +107,8 @@ impl<M: Memory> Heap<M> {
                 self.discard_detached(from, step);
             }
         }
-        self.pages().coalesce(from, true);
+        let mut pages = self.pages();
+        pages.coalesce(from, true);
+        pages.note_use();
     }
 }

@@ -6,7 +6,8 @@ mod depot;
 mod extent;
 mod free_extents;
 mod large;
-#[cfg(feature = "malloc")]
+mod limit;
+#[cfg(any(feature = "checked", feature = "malloc", feature = "profile"))]
 mod lookup;
 mod metadata;
 mod page_map;
@@ -20,6 +21,8 @@ mod tests;
 mod usage;
 mod verify;
 
+#[cfg(feature = "checked")]
+pub(crate) use lookup::Stray;
 pub(crate) use purge::Reach;
 pub(crate) use small::{Route, TO_SPANS, TO_TRANSFER};
 pub use verify::Corruption;
@@ -32,6 +35,7 @@ use core::sync::atomic::AtomicU32;
 use crossbeam_utils::CachePadded;
 use depot::Depot;
 use extent::Extent;
+use limit::Pressure;
 use page_map::PageMap;
 use pages::{PageState, Pages};
 
@@ -57,6 +61,7 @@ pub(crate) struct Heap<M> {
     offers: [AtomicU32; CLASS_COUNT],
     /// Held through a purge, which has free extents detached while it makes system calls.
     purging: Lock<()>,
+    pressure: CachePadded<Pressure>,
 }
 
 impl<M: Memory> Heap<M> {
@@ -69,6 +74,7 @@ impl<M: Memory> Heap<M> {
                 SHARDS],
             offers: [const { AtomicU32::new(0) }; CLASS_COUNT],
             purging: Lock::new(()),
+            pressure: CachePadded::new(Pressure::new()),
         }
     }
 
@@ -76,6 +82,7 @@ impl<M: Memory> Heap<M> {
         Pages {
             os: &self.os,
             map: &self.map,
+            pressure: &self.pressure,
             state: self.page_state.lock(),
         }
     }

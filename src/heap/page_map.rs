@@ -14,7 +14,7 @@ use core::ops::Range;
 use core::ptr;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicPtr, AtomicUsize};
-#[cfg(feature = "malloc")]
+#[cfg(any(feature = "checked", feature = "malloc"))]
 use {crate::size_class::Class, core::sync::atomic::AtomicU8};
 
 /// The map covers addresses below two to this power.
@@ -29,7 +29,7 @@ struct Leaf {
     extents: [AtomicPtr<Extent>; LEAF_PAGES],
     dirty: [AtomicUsize; LEAF_PAGES / WORD],
     /// For a page of a span its class plus one, and else zero.
-    #[cfg(feature = "malloc")]
+    #[cfg(any(feature = "checked", feature = "malloc"))]
     classes: [AtomicU8; LEAF_PAGES],
 }
 
@@ -128,7 +128,7 @@ impl PageMap {
 }
 
 /// Look-ups of any address at all, for callers that do not know a block's size.
-#[cfg(feature = "malloc")]
+#[cfg(any(feature = "checked", feature = "malloc"))]
 impl PageMap {
     #[inline(always)]
     fn leaf_if_mapped(&self, page: usize) -> Option<&Leaf> {

@@ -5,6 +5,7 @@
 
 use super::extent::{Extent, Role};
 use super::free_extents::FreeExtents;
+use super::limit::Pressure;
 use super::metadata::Metadata;
 use super::page_map::PageMap;
 use super::regions::{Region, Regions};
@@ -31,7 +32,10 @@ pub(super) struct PageState {
     /// The fewest warm dirty pages since the last purge: so many were never needed.
     pub(super) unneeded: usize,
     pub(super) huge_forbidden: bool,
-    /// Pages of spans that the last purge left discarded.
+    pub(super) limit: Option<usize>,
+    /// The most that were ever occupied.
+    pub(super) peak: usize,
+    /// Discarded pages inside spans.
     pub(super) hollow: usize,
     /// Pages of the first span of each depot. Most of these hold only a few blocks.
     pub(super) first_spans: usize,
@@ -48,6 +52,8 @@ impl PageState {
             in_spans: 0,
             unneeded: 0,
             huge_forbidden: false,
+            limit: None,
+            peak: 0,
             hollow: 0,
             first_spans: 0,
         }
@@ -55,7 +61,7 @@ impl PageState {
 
     /// An estimate of the pages that the program has touched and the heap still holds.
     pub(super) fn touched(&self) -> usize {
-        (self.in_use + self.warm.dirty).saturating_sub(self.hollow + self.first_spans)
+        (self.occupied() + self.warm.dirty).saturating_sub(self.first_spans)
     }
 
     fn bins(&mut self, role: Role) -> &mut FreeExtents {
@@ -70,6 +76,7 @@ impl PageState {
 pub(super) struct Pages<'a, M> {
     pub(super) os: &'a M,
     pub(super) map: &'a PageMap,
+    pub(super) pressure: &'a Pressure,
     pub(super) state: Guard<'a, PageState>,
 }
 
@@ -81,6 +88,7 @@ impl<M: Memory> Pages<'_, M> {
         align: usize,
         role: Role,
     ) -> Option<&'static Extent> {
+        self.state.has_room_for(pages).then_some(())?;
         // For growth, and for what is left over on each side.
         self.state.metadata.reserve_descriptors(self.os, 3)?;
         let mut extent = match self.find(pages, align, FIT_TRIES) {
@@ -111,14 +119,10 @@ impl<M: Memory> Pages<'_, M> {
             self.list(rest, warm);
         }
         self.state.in_use += pages;
-        self.note_need();
+        self.note_use();
         if extent.dirty.get() < pages {
             self.review_huge_pages();
         }
-    }
-
-    pub(super) fn note_need(&mut self) {
-        self.state.unneeded = self.state.unneeded.min(self.state.warm.dirty);
     }
 
     /// Maps more memory, and returns a free extent that fits.
@@ -163,6 +167,7 @@ impl<M: Memory> Pages<'_, M> {
     pub(super) fn release(&mut self, extent: &'static Extent) {
         self.detach(extent);
         self.coalesce(extent, true);
+        self.note_use();
     }
 
     /// Counts an extent that was in use as free and dirty, but leaves it with the caller.
@@ -177,6 +182,7 @@ impl<M: Memory> Pages<'_, M> {
     pub(super) fn lengthen(&mut self, extent: &'static Extent, pages: usize) -> Option<()> {
         self.state.metadata.reserve_descriptors(self.os, 2)?;
         let extra = pages - extent.pages.get();
+        self.state.has_room_for(extra).then_some(())?;
         let next = self.free_after(extent);
         let next = match next.filter(|next| next.pages.get() >= extra) {
             Some(next) => next,

@@ -26,18 +26,11 @@ impl<M: Memory> Heap<M> {
         let _purging = self.purging.lock();
         // Huge pages may have made discarded pages resident again, behind the heap's back.
         let distrust = reach == Reach::All && self.pages().state.regions.take_was_huge();
-        let mut hollow = 0;
         for class in Class::all() {
             self.flush_transfers(class);
-            for shard in 0..SHARDS {
-                if distrust {
-                    self.depot(shard, class).lock().forget_sweeps();
-                }
-                hollow += self.sweep(shard, class, reach);
-            }
+            (0..SHARDS).for_each(|shard| self.sweep(shard, class, reach, distrust));
         }
         let mut pages = self.pages();
-        pages.state.hollow = hollow;
         if reach == Reach::All {
             pages.rewarm(distrust);
             pages.state.unneeded = pages.state.warm.dirty;
@@ -50,37 +43,44 @@ impl<M: Memory> Heap<M> {
             pages.unmap_free_ends(reach);
         }
         pages.state.unneeded = pages.state.warm.dirty;
+        pages.note_use();
         pages.review_huge_pages();
     }
 
-    /// Frees what only a flush or an unmapping can, so that a failed allocation may be tried again.
-    pub(crate) fn reclaim(&self) {
+    /// Frees what it can, so that a failed allocation of `size` bytes may be tried again.
+    pub(crate) fn reclaim(&self, size: usize) {
+        let limit = self.pages().state.limit;
+        if limit.is_some_and(|limit| size / PAGE <= limit) {
+            return self.purge(Reach::All);
+        }
         // This also waits for the extent that a purge has detached.
         let _purging = self.purging.lock();
         Class::all().for_each(|class| self.flush_transfers(class));
         self.pages().unmap_free_ends(Reach::All);
     }
 
-    /// Discards the free pages inside a depot's spans, and counts all its discarded pages.
-    fn sweep(&self, shard: usize, class: Class, reach: Reach) -> usize {
+    /// Discards the free pages inside a depot's spans: `again`, even those discarded before.
+    fn sweep(&self, shard: usize, class: Class, reach: Reach, again: bool) {
         let mut depot = self.depot(shard, class).lock();
+        while again && let Some(span) = depot.swept.pop_front() {
+            span.blocks.age.set(Age::Idle);
+            depot.active.push_back(span);
+        }
         for _ in 0..depot.active.len() {
             let Some(span) = depot.active.pop_front() else {
                 break;
             };
             if span.blocks.age.replace(Age::Idle) == Age::Idle || reach == Reach::All {
-                self.sweep_span(&mut depot, span, Shape::of(class));
+                self.sweep_span(&mut depot, span, Shape::of(class), again);
             }
             depot.list_of(span).push_back(span);
             depot = depot.let_waiters_in();
         }
-        depot.hollow
     }
 
-    fn sweep_span(&self, depot: &mut Depot, span: &'static Extent, shape: &Shape) {
-        let first = span.page_range().start;
-        depot.hollow -= span.blocks.hollow_pages();
-        for run in span.blocks.discardable(shape) {
+    fn sweep_span(&self, depot: &mut Depot, span: &Extent, shape: &Shape, again: bool) {
+        let (first, before) = (span.page_range().start, span.blocks.hollow_pages());
+        for run in span.blocks.discardable(shape, again) {
             // SAFETY: these pages hold free blocks only, which nobody can take from a locked depot.
             let done = unsafe { self.discard(span, &(first + run.start..first + run.end)) };
             if let Some(done) = done {
@@ -88,12 +88,13 @@ impl<M: Memory> Heap<M> {
                     .mark_hollow(done.start - first..done.end - first);
             }
         }
-        depot.hollow += span.blocks.hollow_pages();
+        depot.hollow += span.blocks.hollow_pages() - before;
+        self.note_hollow(before, span.blocks.hollow_pages());
         span.blocks.age.set(Age::Swept);
     }
 
     /// Discards about `budget` dirty pages, longest extents first: allocation prefers short ones.
-    fn discard_free_extents(&self, budget: usize) {
+    pub(super) fn discard_free_extents(&self, budget: usize) {
         let mut budget = budget;
         while budget > 0 {
             let Some(extent) = self.pages().detach_for_purge(budget) else {
@@ -206,6 +207,6 @@ impl<M: Memory> Pages<'_, M> {
                 _ => _ = self.coalesce(extent, warm),
             }
         }
-        self.note_need();
+        self.note_use();
     }
 }

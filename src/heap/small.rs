@@ -3,7 +3,7 @@
 use super::depot::{Depot, Transfer};
 use super::extent::{Extent, Role};
 use super::span::Shape;
-use super::{Block, Heap, SHARDS};
+use super::{Block, Heap, PAGE, SHARDS};
 use crate::os::{Memory, fatal};
 use crate::size_class::Class;
 use core::mem::MaybeUninit;
@@ -37,18 +37,32 @@ impl<M: Memory> Heap<M> {
         if !depot.transfer.blocks().is_empty() {
             return (depot.transfer.pop(out).len(), Route::Transfer);
         }
-        while depot.free < out.len() {
-            let offers = self.offers[class.index()].load(Relaxed);
-            let added = (self.adopt_span(&mut depot, shard, class, offers))
-                .or_else(|| self.create_span(&mut depot, shard, class))
-                .or_else(|| self.adopt_span(&mut depot, shard, class, u32::MAX));
-            if added.is_none() {
-                break;
-            }
+        // The limit may cut a batch from discarded pages short, which would leave a new span empty.
+        // So a batch draws on new spans or on discarded pages, but never on both.
+        let offers = self.offers[class.index()].load(Relaxed);
+        let is_short = |depot: &Depot| depot.free < out.len() && depot.hollow == 0;
+        while is_short(&depot) && self.adopt_span(&mut depot, shard, class, offers).is_some() {}
+        while is_short(&depot) && self.create_span(&mut depot, shard, class).is_some() {}
+        if depot.free == 0 {
+            self.adopt_span(&mut depot, shard, class, u32::MAX);
         }
-        let count = depot.take(Shape::of(class), out);
+        let hollow = depot.hollow;
+        let wanted = self.affordable(hollow, class, out.len());
+        let count = depot.take(Shape::of(class), &mut out[..wanted]);
+        self.note_hollow(hollow, depot.hollow);
         self.review_offer(&mut depot, shard, class);
         (count, Route::Spans)
+    }
+
+    /// How many of `count` blocks the limit allows, as each may bring discarded pages back.
+    fn affordable(&self, hollow: usize, class: Class, count: usize) -> usize {
+        if hollow == 0 {
+            return count;
+        }
+        let state = self.pages().state;
+        let fits =
+            |count: &usize| state.has_room_for(hollow.min(count * (class.size() / PAGE + 2)));
+        [count, 1].into_iter().find(fits).unwrap_or(0)
     }
 
     /// Moves a span here from one of the `donors`, a bit for each shard.
@@ -81,7 +95,7 @@ impl<M: Memory> Heap<M> {
         for page in span.page_range().skip(1).take(pages - 2) {
             self.map.set(page, span);
         }
-        #[cfg(feature = "malloc")]
+        #[cfg(any(feature = "checked", feature = "malloc"))]
         self.map.set_class(span.page_range(), Some(class));
         span.blocks.reset(Shape::of(class));
         depot.adopt(span, shard);
@@ -164,10 +178,11 @@ impl<M: Memory> Heap<M> {
     #[inline(never)]
     fn release_span(&self, depot: &mut Depot, span: &'static Extent) {
         depot.disown(span);
-        #[cfg(feature = "malloc")]
+        #[cfg(any(feature = "checked", feature = "malloc"))]
         self.map.set_class(span.page_range(), None);
         let mut pages = self.pages();
         pages.state.in_spans -= span.pages.get();
+        pages.state.hollow -= span.blocks.hollow_pages();
         pages.release(span);
     }
 

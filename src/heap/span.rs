@@ -56,6 +56,11 @@ impl Shape {
         &SHAPES[class.index()]
     }
 
+    #[cfg(feature = "checked")]
+    pub(super) fn starts_block(&self, offset: usize) -> bool {
+        offset < self.blocks * self.size && self.index_at(offset) * self.size == offset
+    }
+
     fn index_at(&self, offset: usize) -> usize {
         ((offset as u64 * self.reciprocal) >> 32) as usize
     }
@@ -101,17 +106,13 @@ impl Blocks {
     /// Makes every block free.
     pub(super) fn reset(&self, shape: &Shape) {
         let blocks = shape.blocks;
-        self.forget_sweep();
+        self.age.set(Age::Recent);
+        self.hollow.set(0);
         self.free.set(blocks as u16);
         for (index, word) in self.bitmap.iter().enumerate() {
             let beyond = ((index + 1) * 64).saturating_sub(blocks);
             word.set(u64::MAX.unbounded_shr(beyond as u32));
         }
-    }
-
-    pub(super) fn forget_sweep(&self) {
-        self.age.set(Age::Recent);
-        self.hollow.set(0);
     }
 
     pub(super) fn class(&self) -> Option<Class> {
@@ -165,8 +166,12 @@ impl Blocks {
         vacant.fold(0, |mask, page| mask | 1 << page)
     }
 
-    /// The runs of pages that hold free blocks only, and are not all discarded yet.
-    pub(super) fn discardable(&self, shape: &Shape) -> impl Iterator<Item = Range<usize>> + use<> {
+    /// The runs of pages that hold free blocks only. Discarded ones count only `again`.
+    pub(super) fn discardable(
+        &self,
+        shape: &Shape,
+        again: bool,
+    ) -> impl Iterator<Item = Range<usize>> + use<> {
         let (mut pages, hollow) = (self.free_pages(shape), self.hollow.get());
         let runs = core::iter::from_fn(move || {
             let start = (pages != 0).then(|| pages.trailing_zeros() as usize)?;
@@ -174,7 +179,7 @@ impl Blocks {
             pages &= !page_mask(run.clone());
             Some(run)
         });
-        runs.filter(move |run| page_mask(run.clone()) & !hollow != 0)
+        runs.filter(move |run| again || page_mask(run.clone()) & !hollow != 0)
     }
 
     pub(super) fn is_consistent(&self, shape: &Shape) -> bool {
@@ -256,6 +261,6 @@ mod tests {
                 shape.size
             );
         }
-        assert!(size_of::<Extent>() <= 192);
+        assert!(size_of::<Extent>() <= 192 || cfg!(feature = "profile"));
     }
 }

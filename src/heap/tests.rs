@@ -109,6 +109,12 @@ impl Model {
 
     fn verify(&self) {
         assert_eq!(self.heap.verify(|_| &[]), Ok(()));
+        self.heap.keep_to_limit();
+        let depots = self.heap.depots.iter().flatten();
+        let hollow: usize = depots.map(|depot| depot.lock().hollow).sum();
+        let state = self.heap.pages().state;
+        assert_eq!(state.hollow, hollow);
+        assert!(state.occupied() + state.warm.dirty <= state.limit.unwrap_or(usize::MAX));
     }
 
     fn apply(&mut self, step: Step) {
@@ -132,7 +138,12 @@ impl Model {
                 }
             }
             Step::Purge(reach) => self.heap.purge(reach),
-            Step::Reclaim => self.heap.reclaim(),
+            Step::Reclaim => self.heap.reclaim(0),
+            Step::Limit(headroom) => {
+                let occupied = self.heap.usage().occupied;
+                self.heap
+                    .set_limit(headroom.map(|headroom| occupied + headroom));
+            }
             Step::Kernel(headroom, [extend, unmap, discard]) => {
                 let mut os = self.heap.os.settings();
                 os.limit = headroom.map(|headroom| os.mapped + headroom);
@@ -150,6 +161,7 @@ enum Step {
     Resize(usize, usize),
     Purge(Reach),
     Reclaim,
+    Limit(Option<usize>),
     Kernel(Option<usize>, [bool; 3]),
 }
 
@@ -164,6 +176,7 @@ fn step() -> impl Strategy<Value = Step> {
         1 => Just(Step::Purge(Reach::All)),
         3 => Just(Step::Purge(Reach::Idle)),
         1 => Just(Step::Reclaim),
+        1 => prop::option::of(0..4 * MIB).prop_map(Step::Limit),
         1 => (prop::option::of(0..8 * MIB), any::<[bool; 3]>()).prop_map(|(a, b)| Step::Kernel(a, b)),
     ]
 }

@@ -10,6 +10,8 @@ pub(crate) struct Usage {
     pub(crate) mapped: usize,
     /// Pages that were handed out and not yet returned, and the heap's own records.
     pub(crate) resident: usize,
+    pub(crate) occupied: usize,
+    pub(crate) peak_occupied: usize,
     pub(crate) large: usize,
     /// For each class, the blocks that have left their spans.
     pub(crate) issued: [usize; CLASS_COUNT],
@@ -19,20 +21,21 @@ pub(crate) struct Usage {
 
 impl<M: Memory> Heap<M> {
     pub(crate) fn usage(&self) -> Usage {
-        let (mut issued, mut in_transfer, mut hollow) = ([0; CLASS_COUNT], [0; CLASS_COUNT], 0);
+        let (mut issued, mut in_transfer) = ([0; CLASS_COUNT], [0; CLASS_COUNT]);
         for class in Class::all() {
             for shard in 0..SHARDS {
                 let depot = self.depot(shard, class).lock();
                 issued[class.index()] += depot.spans * Shape::of(class).blocks - depot.free;
                 in_transfer[class.index()] += depot.transfer.blocks().len();
-                hollow += depot.hollow;
             }
         }
         let state = self.pages().state;
-        let pages = (state.in_use + state.warm.dirty + state.cold.dirty).saturating_sub(hollow);
+        let pages = state.occupied() + state.warm.dirty + state.cold.dirty;
         Usage {
             mapped: state.regions.mapped + state.regions.map_bytes + state.metadata.mapped,
             resident: pages * PAGE + state.metadata.mapped,
+            occupied: state.occupied() * PAGE,
+            peak_occupied: state.peak * PAGE,
             large: (state.in_use - state.in_spans) * PAGE,
             issued,
             in_transfer,

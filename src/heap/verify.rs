@@ -136,7 +136,7 @@ impl<M: Memory> Pages<'_, M> {
         })
     }
 
-    fn extents(&self) -> impl Iterator<Item = &'static Extent> {
+    pub(super) fn extents(&self) -> impl Iterator<Item = &'static Extent> {
         (0..=u8::MAX).flat_map(|region| self.extents_of(region))
     }
 

@@ -4,7 +4,7 @@ use super::take_one;
 use super::thread_cache::ThreadCache;
 use crate::cache::MAX_LIMIT;
 use crate::heap::{Block, HEAP, TO_SPANS, TO_TRANSFER};
-use crate::learn::policy;
+use crate::learn::policy::{self, Policy};
 use crate::size_class::{CLASS_COUNT, Class, MAX_SMALL};
 use core::cell::Cell;
 use core::ptr::NonNull;
@@ -36,6 +36,14 @@ impl Budget {
     }
 }
 
+/// The learner's choice, unless memory is short.
+pub(super) fn current_policy(class: Class) -> Policy {
+    match HEAP.is_near_limit() {
+        true => Policy::new(class, 0, None),
+        false => policy::get(class),
+    }
+}
+
 /// What a list with this limit takes of the shared budget.
 fn commitment(class: Class, limit: usize) -> usize {
     limit.saturating_sub(MIN_LIMIT) * class.size()
@@ -61,7 +69,7 @@ impl ThreadCache {
     fn raise_limit(&self, class: Class, limit: usize) {
         let policy = &self.ledger(class).policy;
         if limit == 0 {
-            policy.set(policy::get(class));
+            policy.set(current_policy(class));
         }
         let half = if limit == 0 {
             policy.get().prewarm.into()

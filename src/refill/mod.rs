@@ -25,12 +25,12 @@ fn take_one(shard: usize, class: Class) -> Option<Block> {
     (count == 1).then(|| unsafe { slot[0].assume_init() })
 }
 
-/// Gives `attempt` a second try after freeing all that can be freed.
+/// Gives an `attempt` at `size` bytes a second try after freeing all that can be freed.
 #[inline(always)]
-fn persist(attempt: impl Fn() -> Option<Block>) -> Option<Block> {
+fn persist(size: usize, attempt: impl Fn() -> Option<Block>) -> Option<Block> {
     attempt().or_else(|| {
         flush_this_thread();
-        HEAP.reclaim();
+        HEAP.reclaim(size);
         attempt()
     })
 }
@@ -38,6 +38,7 @@ fn persist(attempt: impl Fn() -> Option<Block>) -> Option<Block> {
 /// Ends a slow path, which moved `large_bytes` past the free lists.
 #[inline]
 fn finish(large_bytes: usize) {
+    HEAP.keep_to_limit();
     background::purge_if_due();
     match threads::existing() {
         Some(cache) => {
@@ -67,7 +68,7 @@ fn finish_free(large_bytes: usize) {
 #[cold]
 #[inline(never)]
 pub(crate) extern "C" fn allocate_small(class: Class) -> Option<Block> {
-    let block = persist(|| match threads::for_allocation() {
+    let block = persist(class.size(), || match threads::for_allocation() {
         Some(cache) => cache.refill(class),
         None => take_one(0, class),
     });
@@ -98,7 +99,7 @@ pub(crate) unsafe extern "C" fn free_small(block: Block, class: Class) {
 pub(crate) extern "C" fn allocate_large(size: usize, align: usize, zeroed: bool) -> Option<Block> {
     let layout = Layout::from_size_align(size, align).ok()?;
     prepare();
-    let block = persist(|| match zeroed {
+    let block = persist(size, || match zeroed {
         true => HEAP.allocate_large_zeroed(layout),
         false => HEAP.allocate_large(layout),
     });
@@ -119,7 +120,7 @@ pub(crate) unsafe extern "C" fn free_large(block: Block) {
 /// `block` is a live large block with layout `old`. On success the caller gives it up.
 pub(crate) unsafe fn resize_large(block: Block, old: Layout, size: usize) -> Option<Block> {
     // SAFETY: the caller's promise; a failed attempt leaves the block as it was.
-    let block = persist(|| unsafe { HEAP.resize_large(block, old, size) });
+    let block = persist(size, || unsafe { HEAP.resize_large(block, old, size) });
     finish(size.abs_diff(old.size()));
     block
 }

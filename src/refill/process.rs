@@ -32,6 +32,10 @@ pub(super) fn set_up() {
         IS_SET_UP.store(true, Ordering::Release);
         drop(config);
         os::at_exit(stats::print_at_exit);
+        #[cfg(feature = "profile")]
+        os::at_exit(crate::profile::write_at_exit);
+        #[cfg(feature = "checked")]
+        os::at_exit(crate::checked::empty_quarantine);
     }
 }
 
@@ -41,6 +45,7 @@ pub(crate) fn apply(old: Option<&Config>, new: &Config) {
     if old.map(fixed_arm) != Some(fixed_arm(new)) {
         learn::restart(fixed_arm(new));
     }
+    HEAP.set_limit(new.limit);
     HEAP.allow_huge_pages(new.huge_pages);
 }
 
@@ -52,7 +57,10 @@ fn every_lock() -> impl Iterator<Item = &'static RawLock> {
         learn::lock(),
         registry::lock(),
     ];
-    outer.into_iter().chain(HEAP.locks())
+    let locks = outer.into_iter().chain(HEAP.locks());
+    #[cfg(feature = "profile")]
+    let locks = locks.chain([crate::profile::lock()]);
+    locks
 }
 
 extern "C" fn before_fork() {

@@ -1,13 +1,13 @@
 //! What a thread does now and then, at the end of a slow path: it reports to the learner, takes up
 //! the new policy, gives up idle lists, and tells the background thread that there is work.
 
+use super::limits::current_policy;
 use super::thread_cache::ThreadCache;
 use crate::background::{self, Load};
 use crate::heap::HEAP;
 use crate::learn::event::{Event, Traffic};
-use crate::learn::{self, policy};
-use crate::os;
 use crate::size_class::Class;
+use crate::{learn, os};
 use core::cell::Cell;
 use core::time::Duration;
 
@@ -25,6 +25,7 @@ const TRIVIAL_BYTES: usize = 16 << 10;
 pub(super) struct Clock {
     epoch: Cell<u32>,
     purges: Cell<u32>,
+    near_limit: Cell<bool>,
     window_start: Cell<Duration>,
     /// Since the last notice.
     batches: Cell<u32>,
@@ -38,6 +39,7 @@ impl Clock {
         Self {
             epoch: Cell::new(0),
             purges: Cell::new(0),
+            near_limit: Cell::new(false),
             window_start: Cell::new(Duration::ZERO),
             batches: Cell::new(0),
             bytes: Cell::new(0),
@@ -94,6 +96,7 @@ impl ThreadCache {
     pub(super) fn keep_up(&self) {
         let clock = &self.clock;
         if clock.epoch.get() != background::epoch()
+            || clock.near_limit.get() != HEAP.is_near_limit()
             || clock.batches.get() >= BATCHES_PER_NOTICE
             || clock.bytes.get() >= BYTES_PER_NOTICE
         {
@@ -104,7 +107,9 @@ impl ThreadCache {
     #[inline(never)]
     fn catch_up(&self) {
         let (epoch, purges) = (background::epoch(), background::purges());
-        if self.clock.epoch.replace(epoch) != epoch {
+        let near_limit = HEAP.is_near_limit();
+        let crossed = self.clock.near_limit.replace(near_limit) != near_limit;
+        if self.clock.epoch.replace(epoch) != epoch || crossed {
             self.end_window();
             let was_purged = self.clock.purges.replace(purges) != purges;
             self.classes()
@@ -137,7 +142,7 @@ impl ThreadCache {
 
     /// Applies the policy to a list, or gives it up if it stayed quiet from one purge to the next.
     fn review(&self, class: Class, was_purged: bool) {
-        let (ledger, policy) = (self.ledger(class), policy::get(class));
+        let (ledger, policy) = (self.ledger(class), current_policy(class));
         ledger.policy.set(policy);
         let is_idle = was_purged && !ledger.stirred.replace(false);
         let limit = if is_idle { 0 } else { policy.threshold.into() };

@@ -1,0 +1,245 @@
+//! The profiling layer: picks allocations at random, in proportion to their size.
+//!
+//! A sampled block gets an extent of its own, which holds its record. So it starts on a page, and
+//! for nearly all other blocks a free can tell from the address alone that there is nothing to do.
+
+use super::sites::{self, Site, Weight};
+use crate::heap::{Block, HEAP, PAGE};
+use crate::size_class::Class;
+use crate::{config, fast_path, refill};
+use core::alloc::Layout;
+use core::cell::Cell;
+
+/// While sampling is off, a thread looks at the setting again after this many bytes.
+const RECHECK: usize = 1 << 20;
+
+struct Sampler {
+    /// Bytes until the next sample.
+    countdown: Cell<usize>,
+    /// The mean that the countdown was drawn with; `None` if it only leads to a recheck.
+    interval: Cell<Option<usize>>,
+    random: Cell<u64>,
+    /// Set while the profiler itself runs.
+    paused: Cell<bool>,
+}
+
+thread_local! {
+    static SAMPLER: Sampler = const {
+        Sampler {
+            countdown: Cell::new(0),
+            interval: Cell::new(None),
+            random: Cell::new(0),
+            paused: Cell::new(false),
+        }
+    };
+}
+
+/// What to take off a site's live counts when the block is freed.
+struct Record {
+    site: &'static Site,
+    weight: Weight,
+}
+
+impl Sampler {
+    /// Draws an exponential gap, so that every byte is as likely to be picked as any other.
+    fn rearm(&self) {
+        refill::prepare();
+        let interval = config::current().profile_interval;
+        if self.random.get() == 0 {
+            let place = core::ptr::from_ref(self).addr() as u64;
+            self.random
+                .set(place.rotate_left(32) ^ crate::os::now().as_nanos() as u64);
+        }
+        // The high bits of a linear congruential generator are plenty for this.
+        (self.random).update(|state| {
+            state
+                .wrapping_mul(6_364_136_223_846_793_005)
+                .wrapping_add(1)
+        });
+        let uniform = ((self.random.get() >> 11) + 1) as f64 / (1u64 << 53) as f64;
+        let gap = interval.map_or(RECHECK, |mean| (-uniform.ln() * mean as f64) as usize);
+        self.interval.set(interval);
+        self.countdown.set(gap);
+    }
+
+    /// Handles a countdown that `size` bytes have run out, and gives the weight if they are picked.
+    fn expire(&self, size: usize) -> Option<Weight> {
+        if self.interval.get().is_none() {
+            self.rearm();
+            if self.interval.get().is_none() || !is_due(size) {
+                return None;
+            }
+        }
+        let mean = self.interval.get()?;
+        self.rearm();
+        let objects = -1.0 / (-(size as f64) / mean as f64).exp_m1();
+        Some(Weight::new(objects, size))
+    }
+}
+
+/// Counts `size` bytes, unless they would run the countdown out.
+#[inline(always)]
+fn is_due(size: usize) -> bool {
+    let count = |sampler: &Sampler| {
+        let rest = sampler.countdown.get().checked_sub(size);
+        rest.map(|rest| sampler.countdown.set(rest)).is_none()
+    };
+    // `try_with` is inlined early enough to leave no call behind.
+    SAMPLER.try_with(count).unwrap_or(false)
+}
+
+/// Runs `work` without sampling what it allocates.
+pub(super) fn unsampled<T>(work: impl FnOnce() -> T) -> T {
+    struct Restore(bool);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            SAMPLER.with(|sampler| sampler.paused.set(self.0));
+        }
+    }
+    let _restore = Restore(SAMPLER.with(|sampler| sampler.paused.replace(true)));
+    work()
+}
+
+/// The weight of a sample of `size` bytes that are due, if one is to be taken.
+fn pick(size: usize) -> Option<Weight> {
+    SAMPLER.with(|sampler| (!sampler.paused.get()).then(|| unsampled(|| sampler.expire(size)))?)
+}
+
+/// Charges a block to the current call stack. Without memory for that, it is left unrecorded.
+///
+/// # Safety
+/// `block` is the caller's live large block, and has no record.
+unsafe fn record(block: Block, weight: Weight) -> Option<()> {
+    let site = unsampled(sites::of_current_stack)?;
+    let record = fast_path::allocate(Layout::new::<Record>(), false)?;
+    site.add(weight);
+    // SAFETY: the record's block is new, and the caller's promise.
+    unsafe {
+        record.cast().write(Record { site, weight });
+        HEAP.swap_note(block, Some(record));
+    }
+    Some(())
+}
+
+/// Takes a block off its site's live counts, and frees its record.
+///
+/// # Safety
+/// `note` is a record that no block refers to any more.
+unsafe fn retire(note: Block) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let Record { site, weight } = note.cast().read();
+        site.remove(weight);
+        fast_path::free(note, Layout::new::<Record>());
+    }
+}
+
+#[inline(always)]
+fn may_be_sampled(block: Block) -> bool {
+    block.addr().get().is_multiple_of(PAGE)
+}
+
+#[inline(always)]
+pub(crate) fn allocate(layout: Layout, zeroed: bool) -> Option<Block> {
+    match is_due(layout.size()) {
+        true => allocate_sampled(layout.size(), layout.align(), zeroed),
+        false => fast_path::allocate(layout, zeroed),
+    }
+}
+
+#[cold]
+#[inline(never)]
+extern "C" fn allocate_sampled(size: usize, align: usize, zeroed: bool) -> Option<Block> {
+    let layout = Layout::from_size_align(size, align).ok()?;
+    if let Some(weight) = pick(size) {
+        // The whole of its class, since a resize within that leaves a block where it is.
+        let room = Class::of(layout).map_or(size, Class::size);
+        let block = refill::allocate_large(room, align, zeroed)?;
+        // SAFETY: the block is new and large. A small layout is freed as large only by its record.
+        unsafe {
+            if record(block, weight).is_some() || Class::of(layout).is_none() {
+                return Some(block);
+            }
+            refill::free_large(block);
+        }
+    }
+    fast_path::allocate(layout, zeroed)
+}
+
+/// # Safety
+/// `block` is live, came from this layer with `layout`, and is given up.
+#[inline(always)]
+pub(crate) unsafe fn free(block: Block, layout: Layout) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        if !(may_be_sampled(block) && free_if_sampled(block)) {
+            fast_path::free(block, layout);
+        }
+    }
+}
+
+/// # Safety
+/// `block` is live, and is given up if this returns true.
+#[cold]
+#[inline(never)]
+pub(crate) unsafe extern "C" fn free_if_sampled(block: Block) -> bool {
+    // SAFETY: the caller's promise, and only large blocks have records.
+    unsafe {
+        let note = HEAP.swap_note(block, None);
+        note.inspect(|&note| {
+            retire(note);
+            refill::free_large(block);
+        })
+        .is_some()
+    }
+}
+
+/// A resize counts as a free and an allocation, unless the block already has the room.
+///
+/// # Safety
+/// As for [`free`], but on failure the block stays. `new` is not empty, and has the same alignment.
+#[inline(always)]
+pub(crate) unsafe fn resize(block: Block, old: Layout, new: Layout) -> Option<Block> {
+    // SAFETY: the caller's promise, and a new block is another one.
+    unsafe {
+        match (Class::of(old), Class::of(new)) {
+            (Some(from), Some(to)) if from == to => Some(block),
+            (None, None) => resize_large(block, old.size(), new.size(), new.align()),
+            _ if !may_be_sampled(block) && !is_due(new.size()) => {
+                fast_path::resize(block, old, new)
+            }
+            _ => {
+                let target = allocate(new, false)?;
+                target.copy_from_nonoverlapping(block, old.size().min(new.size()));
+                free(block, old);
+                Some(target)
+            }
+        }
+    }
+}
+
+/// # Safety
+/// As for [`resize`], with both layouts large and given in parts.
+#[cold]
+#[inline(never)]
+unsafe extern "C" fn resize_large(
+    block: Block,
+    from: usize,
+    to: usize,
+    align: usize,
+) -> Option<Block> {
+    // SAFETY: the caller's promise. The record leaves the block before the heap may free it.
+    unsafe {
+        let note = HEAP.swap_note(block, None);
+        let target =
+            refill::resize_large(block, Layout::from_size_align_unchecked(from, align), to);
+        match target.filter(|_| from.div_ceil(PAGE) != to.div_ceil(PAGE)) {
+            None => _ = HEAP.swap_note(target.unwrap_or(block), note),
+            Some(target) => {
+                note.inspect(|&note| retire(note));
+                is_due(to).then(|| record(target, pick(to)?));
+            }
+        }
+        target
+    }
+}

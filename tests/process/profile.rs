@@ -1,0 +1,145 @@
+//! The heap profiler, read back by `go tool pprof`.
+
+use crate::probe::{in_fork, rerun};
+use crate::support::{KIB, MIB};
+use crate::threads::mixed_load;
+use std::hint::black_box;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::{env, fs, io, thread};
+
+crate::scenarios![
+    dumping_under_load_finishes after "export BANDITALLOC_PROFILE_INTERVAL=16K",
+    a_path_that_cannot_be_written_is_named,
+    hold_memory,
+];
+
+/// Scenarios that need Go.
+pub mod with_reader {
+    use super::*;
+
+    crate::scenarios![
+        sites_show_by_name_in_proportion after "export BANDITALLOC_PROFILE_INTERVAL=64K",
+        a_profile_is_written_at_exit,
+    ];
+
+    pub fn is_available() -> bool {
+        Command::new("go").arg("version").output().is_ok()
+    }
+}
+
+#[inline(never)]
+fn hold_nine_parts() -> Vec<Vec<u8>> {
+    let mut blocks = Vec::with_capacity(90 * MIB / 1000);
+    while blocks.len() < blocks.capacity() {
+        blocks.push(vec![1; 1000]);
+    }
+    black_box(blocks)
+}
+
+#[inline(never)]
+fn hold_one_part() -> Vec<Vec<u8>> {
+    let mut blocks = Vec::new();
+    for _ in 0..100 {
+        let mut block = Vec::new();
+        for size in [100, 20 * KIB, 40 * KIB, MIB / 10] {
+            block.reserve_exact(size);
+        }
+        blocks.push(block);
+    }
+    black_box(blocks)
+}
+
+#[inline(never)]
+fn hold_nothing() {
+    for _ in 0..50 * MIB / 2000 {
+        black_box(vec![1u8; 2000]);
+    }
+}
+
+fn scratch_file(name: &str) -> PathBuf {
+    env::temp_dir().join(format!("banditalloc-{}-{name}", std::process::id()))
+}
+
+/// The MiB that pprof charges to each of the three functions itself.
+fn read_back(file: &Path, kind: &str) -> [f64; 3] {
+    let options = [
+        "tool",
+        "pprof",
+        "-top",
+        "-unit=B",
+        "-nodefraction=0",
+        "-sample_index",
+        kind,
+    ];
+    let output = Command::new("go").args(options).arg(file).output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+    let table = String::from_utf8(output.stdout).unwrap();
+    ["hold_nine_parts", "hold_one_part", "hold_nothing"].map(|name| {
+        let rows = table.lines().filter(|row| row.ends_with(name));
+        let flat = rows.map(|row| row.split_whitespace().next().unwrap().trim_end_matches('B'));
+        flat.map(|bytes| bytes.parse::<f64>().unwrap() / MIB as f64)
+            .sum()
+    })
+}
+
+#[track_caller]
+fn assert_near(found: [f64; 3], expected: [f64; 3], tolerance: f64) {
+    let is_near =
+        |(found, expected): (&f64, f64)| (found - expected).abs() <= expected * tolerance + 0.1;
+    assert!(found.iter().zip(expected).all(is_near), "{found:?}");
+}
+
+fn sites_show_by_name_in_proportion() {
+    let _held = (hold_nine_parts(), hold_one_part(), hold_nothing());
+    let file = scratch_file("api.pb.gz");
+    banditalloc::profile::write_file(&file).unwrap();
+    assert_near(read_back(&file, "inuse_space"), [92.0, 10.0, 0.0], 0.25);
+    assert_near(read_back(&file, "alloc_space"), [92.0, 16.0, 50.0], 0.25);
+    fs::remove_file(file).unwrap();
+}
+
+/// Also the child of the scenarios below.
+fn hold_memory() {
+    std::mem::forget(hold_nine_parts());
+    eprintln!("{}", std::process::id());
+}
+
+fn a_profile_is_written_at_exit() {
+    let pattern = scratch_file("%p.pb.gz");
+    let id = rerun(
+        "hold_memory",
+        [("BANDITALLOC_PROFILE", pattern.to_str().unwrap())],
+    );
+    let file = scratch_file(&format!("{}.pb.gz", id.trim()));
+    assert_near(read_back(&file, "inuse_space"), [92.0, 0.0, 0.0], 0.4);
+    fs::remove_file(file).unwrap();
+}
+
+fn a_path_that_cannot_be_written_is_named() {
+    let path = scratch_file("missing").join("heap.pb.gz");
+    let error = banditalloc::profile::write_file(&path).unwrap_err();
+    let path = path.to_str().unwrap();
+    assert!(error.kind() == io::ErrorKind::NotFound && error.to_string().contains(path));
+    assert!(rerun("hold_memory", [("BANDITALLOC_PROFILE", path)]).contains(&error.to_string()));
+}
+
+fn dumping_under_load_finishes() {
+    let done = AtomicBool::new(false);
+    thread::scope(|scope| {
+        for stamp in 1..4 {
+            let done = &done;
+            scope.spawn(move || {
+                while !done.load(Relaxed) {
+                    mixed_load(stamp);
+                }
+            });
+        }
+        (0..10).for_each(|_| in_fork(|| mixed_load(4)));
+        let dump = || (0..3).try_for_each(|_| banditalloc::profile::write(io::sink()));
+        let other = scope.spawn(dump);
+        dump().and(other.join().unwrap()).unwrap();
+        done.store(true, Relaxed);
+    });
+}
