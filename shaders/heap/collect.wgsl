@@ -202,14 +202,17 @@ fn refill(@builtin(global_invocation_id) id: vec3<u32>) {
     }
 }
 
-// Frees the blocks that are more than `expire_age` generations old.
+// Frees the blocks that are older both than `expire_age` and than the generation `expire_before`.
+// The two differ if the host's collects were dropped or reordered, and then one is too eager.
 @compute @workgroup_size(HEAP_LANES)
 fn expire(@builtin(workgroup_id) group: vec3<u32>, @builtin(local_invocation_index) lane: u32) {
+    let since = max(i32(heap_generation() - heap_books.header.expire_before), 0);
+    let oldest_kept = max(heap_books.header.expire_age, u32(since));
     let end = min((group.x + 1u) * HEAP_EXPIRE_UNITS, heap_books.header.high_water);
     for (var unit = group.x * HEAP_EXPIRE_UNITS + lane; unit < end; unit += HEAP_LANES) {
         let state = atomicLoad(&heap_books.states[unit]);
         let age = (heap_generation() - (state >> 8u)) & HEAP_GENERATION_MASK;
-        if heap_state_is_live(state) && age > heap_books.header.expire_age {
+        if heap_state_is_live(state) && age > oldest_kept {
             heap_free(group.x, heap_handle_of(unit, state >> 8u));
         }
     }

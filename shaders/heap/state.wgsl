@@ -48,6 +48,7 @@ struct heap_Header {
     next_arm: u32,
     sweep_forced: u32,
     expire_age: u32,
+    expire_before: u32,
     // The rest is in units. Nothing at or above the high-water mark was ever handed out.
     high_water: u32,
     live: atomic<u32>,
@@ -78,8 +79,6 @@ struct heap_Books {
     lists: array<heap_List, HEAP_BUMP + 1u>,
     header: heap_Header,
     classes: array<heap_Class, HEAP_CLASSES>,
-    // By units less one: `units of the class << 8 | class`.
-    class_table: array<u32, HEAP_MAX_UNITS>,
     pages: array<heap_Page, HEAP_PAGES>,
     // At a block's first unit: `generation << 8 | (class + 1) << 1 | deleted`.
     // Invariant: no other word looks live.
@@ -108,13 +107,13 @@ fn heap_slot_index(ring: heap_Ring, position: u32) -> u32 {
     return ring.first + min(index, index - ring.capacity);
 }
 
-// The class and its units, for 1 to HEAP_MAX_UNITS units.
+// The class and its units, for 1 to HEAP_MAX_UNITS units: one for each size up to 8, then four to
+// a doubling. This agrees with `classes`, and is quicker than a table.
 fn heap_class_for(units: u32) -> vec2<u32> {
-    var entry = 1u << 8u;
-    if HEAP_CLASSES > 1u {
-        entry = heap_books.class_table[units - 1u];
-    }
-    return vec2(entry & 0xffu, entry >> 8u);
+    let below = select(0u, units - 1u, HEAP_CLASSES > 1u);
+    let shift = firstLeadingBit(below | 4u) - 2u;
+    let steps = below >> shift;
+    return vec2(shift * 4u + steps, (steps + 1u) << shift);
 }
 
 fn heap_state_is_live(state: u32) -> bool {

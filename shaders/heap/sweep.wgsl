@@ -13,23 +13,37 @@ fn sweep_is_due() -> bool {
     return free != 0u && ((*header).sweep_forced != 0u || short);
 }
 
-fn recent_demand(size_class: u32) -> f32 {
+fn recent_demand(size_class: u32) -> u32 {
     let record = &heap_books.classes[size_class];
-    return f32(select((*record).recent, atomicLoad(&(*record).demand), had_requests()));
+    return select((*record).recent, atomicLoad(&(*record).demand), had_requests());
+}
+
+// An empty shared list: the class's own slots, and a part of the spare ones in line with its
+// demand. Whole numbers make sure that one list ends just where the next begins.
+fn fresh_shared_ring(size_class: u32) -> heap_Ring {
+    // The own slots and the demand of the classes before this one, up to it, and in all.
+    var own = vec3(0u);
+    var demand = vec3(0u);
+    for (var other = 0u; other < HEAP_CLASSES; other++) {
+        let counted = vec3(u32(other < size_class), u32(other <= size_class), 1u);
+        own += counted * min(HEAP_UNITS / heap_books.classes[other].units, HEAP_OWN_SLOTS);
+        demand += counted * min(recent_demand(other), 0xffffu);
+    }
+    let edges = own + demand * HEAP_SPARE_PARTS / max(demand.z, 1u) * HEAP_PART_SLOTS;
+    return heap_Ring(HEAP_FIRST_SHARED_SLOT + edges.x, edges.y - edges.x, 0u, 0u);
 }
 
 // Empties the class's shared list, and gives it a share of the holes in line with its demand.
 fn restart_class(size_class: u32) {
-    var demanded = 1.0;
+    var demanded = 0.0;
     for (var other = 0u; other < HEAP_CLASSES; other++) {
-        demanded += recent_demand(other) * f32(heap_books.classes[other].units);
+        demanded += f32(recent_demand(other)) * f32(heap_books.classes[other].units);
     }
     let free = f32(HEAP_UNITS - atomicLoad(&heap_books.header.live));
-    let share = ceil(recent_demand(size_class) * max(free / demanded, 1.0));
+    let share = ceil(f32(recent_demand(size_class)) * max(free / max(demanded, 1.0), 1.0));
     let list = &heap_books.lists[shared_index(size_class)];
-    var ring = heap_ring(shared_index(size_class));
+    let ring = fresh_shared_ring(size_class);
     atomicStore(&heap_books.classes[size_class].quota, i32(min(share, f32(ring.capacity))));
-    ring.stock = 0u;
     set_ring(shared_index(size_class), ring);
     atomicStore(&(*list).taken, 0u);
     atomicStore(&(*list).given, 0u);

@@ -98,7 +98,10 @@ pub(super) fn catching<T>(device: &Device, work: impl FnOnce() -> T) -> Result<T
 /// A zeroed buffer that can also be copied to and from.
 pub(super) fn new_buffer(device: &Device, label: &str, size: u64, usage: BufferUsages) -> Buffer {
     let copies = BufferUsages::COPY_SRC | BufferUsages::COPY_DST;
-    device.create_buffer(&descriptor(label, size, usage | copies))
+    let buffer = device.create_buffer(&descriptor(label, size, usage | copies));
+    // A lost device makes an invalid buffer and raises no error until that is used.
+    device.queue().write_buffer(&buffer, 0, &[]);
+    buffer
 }
 
 pub(super) fn staging_buffer(device: &Device, size: u64) -> Buffer {
@@ -115,17 +118,18 @@ fn descriptor(label: &str, size: u64, usage: BufferUsages) -> wgpu::BufferDescri
     }
 }
 
-/// Writes a word in order with the encoder's other commands, which `Queue::write_buffer` does not.
+/// Writes in order with the encoder's other commands, which `Queue::write_buffer` does not.
 pub(super) fn record_write(
     device: &Device,
     encoder: &mut CommandEncoder,
     buffer: &Buffer,
     offset: u64,
-    word: u32,
+    bytes: &[u8],
 ) {
-    let source = new_buffer(device, "banditalloc word", 4, BufferUsages::empty());
-    device.queue().write_buffer(&source, 0, &word.to_le_bytes());
-    encoder.copy_buffer_to_buffer(&source, 0, buffer, offset, 4);
+    let size = bytes.len() as u64;
+    let source = new_buffer(device, "banditalloc write", size, BufferUsages::empty());
+    device.queue().write_buffer(&source, 0, bytes);
+    encoder.copy_buffer_to_buffer(&source, 0, buffer, offset, size);
 }
 
 /// Submits commands that fill `staging`, and waits until it is mapped.

@@ -14,6 +14,8 @@ crate::tests![
     holes_between_live_blocks_are_cut_to_demand,
     the_longest_holes_are_cut_into_the_smallest_blocks,
     blocks_that_no_list_can_hold_are_found_again,
+    the_size_in_demand_gets_the_spare_slots,
+    classes_are_the_cpus_and_no_ticket_wraps,
     exhaustion_raises_pressure,
     bad_handles_and_sizes_are_counted_and_harmless,
     zeroed_blocks_are_cleared_only_when_needed,
@@ -128,6 +130,51 @@ fn blocks_that_no_list_can_hold_are_found_again(device: &Device) {
     }
 }
 
+fn the_size_in_demand_gets_the_spare_slots(device: &Device) {
+    let mut driver = Driver::new(device, &HeapConfig::new("heap", 2 * MIB));
+    let mut fill = [(); 2].map(|()| driver.alloc(INVOCATIONS, 16));
+    for handles in &mut fill {
+        handles.retain(|&handle| !driver.granule(handle).is_multiple_of(1025));
+        driver.free(handles);
+    }
+    driver.collect();
+    // No page is empty, and an equal part of the slots would hold a tenth of these blocks.
+    for (bytes, count) in [(16, 60_000), (32, 30_000)] {
+        driver
+            .alloc(1, bytes)
+            .iter()
+            .for_each(|&h| driver.free(&[h]));
+        assert_eq!(driver.coalesce().bump_bytes, 0);
+        for handles in [(); 2].map(|()| driver.alloc(count, bytes)) {
+            assert_eq!(handles.len(), count, "blocks of {bytes}");
+            driver.free(&handles);
+        }
+        driver.collect();
+    }
+}
+
+/// Looks inside the books: no test has time for 2^32 calls.
+fn classes_are_the_cpus_and_no_ticket_wraps(device: &Device) {
+    let heap = Heap::new(device, &small_heap()).unwrap();
+    let source = heap.wgsl(0, 0)
+        + "@group(0) @binding(2) var<storage, read_write> right: array<u32, 2049>;
+        @compute @workgroup_size(64)
+        fn main(@builtin(global_invocation_id) id: vec3<u32>) {
+            let size = heap_class_for(id.x + 1u);
+            let least = size.x == 0u || heap_books.classes[size.x - 1u].units <= id.x;
+            right[id.x] = u32(least && id.x < size.y && heap_books.classes[size.x].units == size.y);
+            if id.x == 0u {
+                atomicStore(&heap_books.lists[0].taken, 0xffffffffu);
+                heap_alloc(0u, 1u);
+                right[2048] = u32(atomicLoad(&heap_books.lists[0].taken) > 0xffffu);
+            }
+        }";
+    let (right, [a, b]) = (storage(device, 4 * 2049), heap.bind_entries(0));
+    let kernel = Kernel::new(device, &source, &[a, b, bind(2, &right)]);
+    submit(device, |encoder| kernel.record(encoder, 2048 / 64));
+    assert_eq!(words(device, &right), [1; 2049]);
+}
+
 fn exhaustion_raises_pressure(device: &Device) {
     let (ring, events) = recording_ring(device, EventConfig::default());
     let mut driver = Driver::new(device, &small_heap().events(&ring));
@@ -225,13 +272,18 @@ fn old_generations_are_freed_on_request(device: &Device) {
         driver.collect();
     }
     driver.free(&frames[0].1.split_off(400));
-    // A collect that is never submitted must not age anything.
+    // A collect that overtakes the pass must not age anything.
+    let mut overtaken = device.create_command_encoder(&Default::default());
+    driver.heap.free_older_than(&mut overtaken, 0).unwrap();
+    driver.collect();
+    device.queue().submit([overtaken.finish()]);
+    // Nor must one that is never submitted.
     let mut dropped = device.create_command_encoder(&Default::default());
     driver.heap.collect(&mut dropped);
     drop(dropped);
     submit(device, |encoder| {
         let heap = &driver.heap;
-        assert!(heap.free_older_than(encoder, 6).is_err());
+        assert!(heap.free_older_than(encoder, 7).is_err());
         heap.free_older_than(encoder, frames[3].0).unwrap();
     });
     for (generation, handles) in frames {

@@ -80,6 +80,7 @@ pub(super) struct Header {
     pub next_arm: u32,
     pub sweep_forced: u32,
     pub expire_age: u32,
+    pub expire_before: u32,
     pub high_water: u32,
     pub live: u32,
     pub listed: u32,

@@ -19,6 +19,8 @@ const MIN_LIST_DEPTH: u32 = 8;
 const ROW_CLASSES: usize = 8;
 /// It takes up to three loop turns for each block of depth in each of them, out of 65,535.
 const MAX_ROW_DEPTH: u32 = 2048;
+/// The shared lists' spare slots come in this many parts, which a sweep deals out by demand.
+pub(super) const SPARE_PARTS: u32 = 1024;
 
 #[derive(Debug)]
 pub(super) struct Geometry {
@@ -111,9 +113,27 @@ impl Geometry {
         2 * share.clamp(MIN_LIST_DEPTH, self.list_depth)
     }
 
-    fn shared_capacity(&self, class_units: u32) -> u32 {
+    /// The slots that a shared list keeps whatever the demand, unless its class has fewer blocks.
+    pub(super) fn own_slots(&self) -> u32 {
+        (self.units / 8 / self.classes.len() as u32).max(4096)
+    }
+
+    pub(super) fn part_slots(&self) -> u32 {
+        let spare = (self.units / 8).max(self.units.min(1 << 17));
+        spare.div_ceil(SPARE_PARTS)
+    }
+
+    pub(super) fn first_shared_slot(&self) -> u32 {
+        let capacities = self.classes.iter().map(|&units| self.list_capacity(units));
+        self.lists * capacities.sum::<u32>()
+    }
+
+    /// Until the first sweep, the classes have equal numbers of the spare slots.
+    fn shared_capacity(&self, class: usize) -> u32 {
         if self.sweeps() {
-            (self.units / class_units).min((self.units / 16).max(1 << 16))
+            let parts_before = |class| class as u32 * SPARE_PARTS / self.classes.len() as u32;
+            let spare = (parts_before(class + 1) - parts_before(class)) * self.part_slots();
+            (self.units / self.classes[class]).min(self.own_slots()) + spare
         } else {
             // With no sweep to find loose blocks, the list must never be full. At worst every
             // block is in stock, and is then popped and freed in the same round.
@@ -124,7 +144,7 @@ impl Geometry {
     /// The capacity of each list, in the order of the books.
     fn capacities(&self) -> impl Iterator<Item = u32> {
         let own = self.classes.iter().map(|&units| self.list_capacity(units));
-        let shared = (self.classes.iter()).map(|&units| self.shared_capacity(units));
+        let shared = (0..self.classes.len()).map(|class| self.shared_capacity(class));
         own.cycle()
             .take(self.lists as usize * self.classes.len())
             .chain(shared)
@@ -137,7 +157,7 @@ impl Geometry {
 
     pub(super) fn slots_offset(&self) -> u64 {
         let records = size_of::<Header>() + self.classes.len() * size_of::<ClassRecord>();
-        let words = self.max_units() + 2 * self.pages() + self.units;
+        let words = 2 * self.pages() + self.units;
         self.header_offset() + records as u64 + 4 * u64::from(words)
     }
 
@@ -150,7 +170,7 @@ impl Geometry {
         (self.bump_slots_offset() + 4 * u64::from(self.pages())).next_multiple_of(16)
     }
 
-    /// The books of an empty heap, up to the end of the class table. Zeros follow.
+    /// The books of an empty heap, up to the end of the classes. Zeros follow.
     pub(super) fn opening_books(&self) -> Vec<u8> {
         let mut next_slot = 0;
         let mut lists = Vec::new();
@@ -179,17 +199,7 @@ impl Geometry {
             ..ClassRecord::default()
         };
         let records: Vec<_> = self.classes.iter().map(record).collect();
-        let entry = |units| {
-            let class = self.classes.partition_point(|&size| size < units);
-            self.classes[class] << 8 | class as u32
-        };
-        let table: Vec<_> = (1..=self.max_units()).map(entry).collect();
-        let parts: [&[u8]; 4] = [
-            cast_slice(&lists),
-            bytes_of(&header),
-            cast_slice(&records),
-            cast_slice(&table),
-        ];
+        let parts: [&[u8]; 3] = [cast_slice(&lists), bytes_of(&header), cast_slice(&records)];
         parts.concat()
     }
 
@@ -208,4 +218,21 @@ fn classes_up_to(max_block: u32, heap_units: u32) -> Vec<u32> {
     classes.truncate(classes.partition_point(|units| units * GRANULE < max_block) + 1);
     classes.retain(|&units| units <= heap_units);
     classes
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_sweep_deals_out_just_the_slots_that_the_shared_lists_began_with() {
+        for bytes in [32, 5000, 3_000_001, 128 << 20] {
+            let config = HeapConfig::new("a", bytes);
+            let heap = Geometry::new(&config, &wgpu::Limits::default()).unwrap();
+            let own = |units: &u32| (heap.units / units).min(heap.own_slots());
+            let dealt = heap.classes.iter().map(own).sum::<u32>() + SPARE_PARTS * heap.part_slots();
+            let end = heap.slots_offset() + 4 * u64::from(heap.first_shared_slot() + dealt);
+            assert_eq!(end, heap.bump_slots_offset());
+        }
+    }
 }

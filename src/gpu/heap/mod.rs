@@ -150,12 +150,12 @@ impl Heap {
 
     /// Records a [`collect`](Self::collect) that coalesces even if memory is not short.
     pub fn coalesce(&self, encoder: &mut CommandEncoder) {
-        self.set(encoder, offset_of!(Header, sweep_forced), 1);
+        self.set(encoder, offset_of!(Header, sweep_forced), &[1]);
         self.collect(encoder);
     }
 
     /// The generation of the blocks that commands recorded now will allocate: the number of
-    /// collects recorded so far.
+    /// collects recorded so far. That holds if encoders are submitted in the order of recording.
     pub fn generation(&self) -> u64 {
         self.generation.load(Relaxed)
     }
@@ -172,9 +172,11 @@ impl Heap {
     ) -> Result<(), Error> {
         let now = self.generation();
         check_range("the generation", generation, 0..=now)?;
-        // An age, unlike a number, frees nothing early if a recorded collect was never submitted.
+        // The age frees nothing early if a recorded collect is never submitted, and the number
+        // frees nothing early if a later one is submitted first.
         let age = u32::try_from(now - generation).unwrap_or(u32::MAX);
-        self.set(encoder, offset_of!(Header, expire_age), age);
+        let limits = [age, generation as u32];
+        self.set(encoder, offset_of!(Header, expire_age), &limits);
         let groups = self.geometry.units.div_ceil(EXPIRE_UNITS);
         let mut pass = encoder.begin_compute_pass(&Default::default());
         self.kernels.dispatch(&mut pass, "expire", groups, 1);
@@ -219,9 +221,15 @@ impl Heap {
         self.id
     }
 
-    fn set(&self, encoder: &mut CommandEncoder, header_field: usize, value: u32) {
+    fn set(&self, encoder: &mut CommandEncoder, header_field: usize, words: &[u32]) {
         let offset = self.geometry.header_offset() + header_field as u64;
-        record_write(&self.device, encoder, &self.books, offset, value);
+        record_write(
+            &self.device,
+            encoder,
+            &self.books,
+            offset,
+            cast_slice(words),
+        );
     }
 }
 

@@ -1,7 +1,7 @@
 //! Assembles a heap's WGSL.
 
 use super::books::{ARMS, COUNTER_NAMES, COUNTERS, OUTCOMES};
-use super::geometry::Geometry;
+use super::geometry::{Geometry, SPARE_PARTS};
 use crate::gpu::kernels::{wgsl_constants, wgsl_storage};
 
 /// The workgroup size of the collect pass. It covers every class and every counter.
@@ -53,6 +53,10 @@ pub(super) fn passes(geometry: &Geometry, id: u32, events: Option<String>) -> St
         ("LANES", LANES),
         ("ROWS", geometry.rows()),
         ("EXPIRE_UNITS", EXPIRE_UNITS),
+        ("FIRST_SHARED_SLOT", geometry.first_shared_slot()),
+        ("OWN_SLOTS", geometry.own_slots()),
+        ("SPARE_PARTS", SPARE_PARTS),
+        ("PART_SLOTS", geometry.part_slots()),
     ];
     let raise = events
         .as_ref()
@@ -91,8 +95,8 @@ mod tests {
             assert_same_layout! {
                 module, "heap_Header", Header {
                     generation, arm, pressure, sweeping, next_arm, sweep_forced, expire_age,
-                    high_water, live, listed, loose, unlisted, free_floor, bump_room, totals,
-                    trials, round
+                    expire_before, high_water, live, listed, loose, unlisted, free_floor,
+                    bump_room, totals, trials, round
                 }
             }
             let (_, books) = wgsl_layout(module, "heap_Books");
