@@ -1,9 +1,10 @@
 //! The event ring.
 
-use crate::support::{Kernel, bind, storage, submit};
+use crate::support::{Kernel, bind, storage, submit, wait};
 use banditalloc::gpu::wgpu::Device;
 use banditalloc::gpu::{self, Error, Event, EventConfig, EventRing};
 use std::sync::mpsc::{self, Receiver};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 crate::tests![
@@ -11,9 +12,15 @@ crate::tests![
     a_flood_is_dropped_and_counted,
     the_rate_limit_leaves_room_for_other_kinds,
     the_poller_delivers_unasked_and_at_the_end,
+    a_paused_poller_leaves_the_queue_alone,
+    handlers_and_callbacks_may_use_their_ring,
     misuse_gives_errors,
+    a_lost_device_gives_errors,
     everything_outlives_the_users_device_and_queue,
 ];
+
+/// Only a hang takes this long.
+const PATIENCE: Duration = Duration::from_secs(120);
 
 pub fn recording_ring(device: &Device, config: EventConfig) -> (EventRing, Receiver<Event>) {
     let (sender, events) = mpsc::channel();
@@ -95,10 +102,83 @@ fn the_rate_limit_leaves_room_for_other_kinds(device: &Device) {
 fn the_poller_delivers_unasked_and_at_the_end(device: &Device) {
     let (ring, events) = recording_ring(device, EventConfig::default());
     ring.log(1, &[]).unwrap();
-    let first = events.recv_timeout(Duration::from_secs(120)).unwrap();
+    let first = events.recv_timeout(PATIENCE).unwrap();
     ring.log(2, &[]).unwrap();
     drop(ring);
     assert_eq!((first.kind, events.try_recv().unwrap().kind), (1, 2));
+}
+
+fn a_paused_poller_leaves_the_queue_alone(device: &Device) {
+    let config = EventConfig::default().poll_interval(Duration::from_millis(10));
+    let (ring, events) = recording_ring(device, config);
+    ring.paused(|| {
+        ring.log(1, &[]).unwrap();
+        ring.paused(|| wait(device));
+        assert!(events.recv_timeout(Duration::from_millis(200)).is_err());
+        ring.flush().unwrap();
+        assert_eq!(events.try_recv().unwrap().kind, 1);
+        ring.log(2, &[]).unwrap();
+    });
+    assert_eq!(events.recv_timeout(PATIENCE).unwrap().kind, 2);
+}
+
+fn handlers_and_callbacks_may_use_their_ring(device: &Device) {
+    let (sender, kinds) = mpsc::channel();
+    let handed_over = Arc::new(Mutex::new(None::<Arc<EventRing>>));
+    let inbox = Arc::clone(&handed_over);
+    let handler = move |event: &Event| {
+        if event.kind == 3 {
+            let ring = inbox.lock().unwrap().take().unwrap();
+            assert!(matches!(ring.flush(), Err(Error::Invalid(_))));
+            ring.paused(|| ring.log(4, &[])).unwrap();
+            drop(Arc::into_inner(ring).expect("the last reference"));
+        }
+        sender.send(event.kind).unwrap();
+    };
+    let ring = Arc::new(EventRing::new(device, EventConfig::default(), handler).unwrap());
+    // With the queue idle and no poller, the callback runs inside the next `log`.
+    ring.paused(|| {
+        wait(device);
+        let inner = Arc::clone(&ring);
+        let callback = move || inner.log(2, &[]).unwrap();
+        device.queue().on_submitted_work_done(callback);
+        ring.log(1, &[]).unwrap();
+        wait(device);
+    });
+    handed_over
+        .lock()
+        .unwrap()
+        .insert(ring)
+        .log(3, &[])
+        .unwrap();
+    let mut seen = [(); 4].map(|()| kinds.recv_timeout(PATIENCE).unwrap());
+    seen[..2].sort();
+    assert_eq!(seen, [1, 2, 3, 4]);
+    let end = kinds.recv_timeout(PATIENCE);
+    assert_eq!(end, Err(mpsc::RecvTimeoutError::Disconnected));
+}
+
+fn a_lost_device_gives_errors(device: &Device) {
+    let (ring, _events) = recording_ring(device, EventConfig::default());
+    let nodes = gpu::HeapConfig::node_pool("a", 16, 1);
+    let heap = gpu::Heap::new(device, &nodes).unwrap();
+    let usage = gpu::PoolConfig::new(gpu::wgpu::BufferUsages::STORAGE);
+    let mut pool = gpu::BufferPool::new(device, usage).unwrap();
+    device.destroy();
+    for (call, error) in [
+        ("flush", ring.flush().err()),
+        ("log", ring.log(1, &[]).err()),
+        ("stats", heap.stats().err()),
+        ("alloc", pool.alloc(4, gpu::Access::Writable).err()),
+        ("heap", gpu::Heap::new(device, &nodes).err()),
+        ("pool", gpu::BufferPool::new(device, usage).err()),
+        (
+            "ring",
+            EventRing::new(device, EventConfig::default(), |_| {}).err(),
+        ),
+    ] {
+        assert!(matches!(error, Some(Error::Device(_))), "{call}: {error:?}");
+    }
 }
 
 fn misuse_gives_errors(device: &Device) {

@@ -4,11 +4,13 @@ use super::EventStats;
 use super::wire::{self, Event, Ring};
 use crate::gpu::Error;
 use crate::gpu::device::{
-    HeldDevice, catching, new_buffer, read_mapped, staging_buffer, submit_and_map,
+    HeldDevice, catching, new_buffer, read_mapped, record_write, staging_buffer, submit_and_map,
 };
 use crate::gpu::kernels::Kernels;
 use std::mem::offset_of;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::thread::{self, ThreadId};
 use std::time::Instant;
 use wgpu::{Buffer, BufferUsages, Device};
 
@@ -31,10 +33,14 @@ pub(super) struct Channel {
     pub ring: Buffer,
     pub rate_limit: u32,
     relay: Kernels,
-    outbox: Mutex<Buffer>,
+    outbox: Buffer,
     /// Locked while the clock is set, so that it never runs backwards.
     started: Mutex<Instant>,
     reader: Mutex<Reader>,
+    /// The thread that holds `reader`. The handler and wgpu's callbacks may come back in on it.
+    reading: Mutex<Option<ThreadId>>,
+    /// How many calls to `paused` are running. The lock of `reader` orders it.
+    pauses: AtomicUsize,
     stats: Mutex<EventStats>,
 }
 
@@ -53,7 +59,9 @@ impl Channel {
                     staging: staging_buffer(device, RING_BYTES),
                     head: buffer(4),
                 }),
-                outbox: Mutex::new(outbox),
+                reading: Mutex::default(),
+                pauses: AtomicUsize::new(0),
+                outbox,
                 started: Mutex::new(Instant::now()),
                 stats: Mutex::default(),
                 device: HeldDevice::new(device),
@@ -63,21 +71,55 @@ impl Channel {
         })
     }
 
+    /// Holds no lock while it submits, which runs callbacks that may log.
     pub(super) fn send(&self, event: &Event) -> Result<(), Error> {
-        let (queue, outbox) = (self.device.queue(), lock(&self.outbox));
         catching(&self.device, || {
             self.set_clock();
-            queue.write_buffer(&outbox, 0, bytemuck::bytes_of(event));
             let mut encoder = self.device.create_command_encoder(&Default::default());
+            let bytes = bytemuck::bytes_of(event);
+            record_write(&self.device, &mut encoder, &self.outbox, 0, bytes);
             let mut pass = encoder.begin_compute_pass(&Default::default());
             self.relay.dispatch(&mut pass, "relay", 1, 1);
             drop(pass);
-            queue.submit([encoder.finish()]);
+            self.device.queue().submit([encoder.finish()]);
         })
     }
 
-    pub(super) fn drain(&self) -> Result<(), Error> {
-        let reader = &mut *self.reader.lock().map_err(|_| Error::HandlerPanicked)?;
+    pub(super) fn flush(&self) -> Result<(), Error> {
+        self.with_reader(|reader| self.drain(reader))
+    }
+
+    pub(super) fn flush_unless_paused(&self) -> Result<(), Error> {
+        self.with_reader(|reader| match self.pauses.load(Relaxed) {
+            0 => self.drain(reader),
+            _ => Ok(()),
+        })
+    }
+
+    pub(super) fn paused<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.pauses.fetch_add(1, Relaxed);
+        let _resume = OnDrop(|| _ = self.pauses.fetch_sub(1, Relaxed));
+        // Waits out a poll under way. An error means that it is this thread's, or that none can be.
+        let _ = self.with_reader(|_| Ok(()));
+        work()
+    }
+
+    fn with_reader(
+        &self,
+        work: impl FnOnce(&mut Reader) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let this_thread = Some(thread::current().id());
+        if *lock(&self.reading) == this_thread {
+            let reason = "an event ring cannot be flushed from within its own delivery";
+            return Err(Error::Invalid(reason.into()));
+        }
+        let mut reader = self.reader.lock().map_err(|_| Error::HandlerPanicked)?;
+        *lock(&self.reading) = this_thread;
+        let _leave = OnDrop(|| *lock(&self.reading) = None);
+        work(&mut reader)
+    }
+
+    fn drain(&self, reader: &mut Reader) -> Result<(), Error> {
         // One command buffer, so that no dispatch can come between the copy and the reset.
         let commands = catching(&self.device, || {
             self.set_clock();
@@ -114,6 +156,14 @@ impl Channel {
         let now = started.elapsed().as_millis() as u32;
         let offset = offset_of!(Ring, clock) as u64;
         queue.write_buffer(&self.ring, offset, &now.to_le_bytes());
+    }
+}
+
+struct OnDrop<F: FnMut()>(F);
+
+impl<F: FnMut()> Drop for OnDrop<F> {
+    fn drop(&mut self) {
+        self.0();
     }
 }
 

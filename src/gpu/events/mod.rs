@@ -84,7 +84,7 @@ impl EventRing {
     /// Makes a ring and starts its poller.
     ///
     /// `handler` runs on the poller's thread or inside [`flush`](Self::flush), never on two threads
-    /// at once. It may log, but must not flush or drop this ring.
+    /// at once. It may log, and may drop the ring.
     ///
     /// # Errors
     /// If a value in `config` is out of range, or the buffers or the thread cannot be had.
@@ -106,7 +106,7 @@ impl EventRing {
             loop {
                 let running = stopped.recv_timeout(interval) == Err(RecvTimeoutError::Timeout);
                 // Errors here are lasting, so the next `flush` reports them.
-                if polled.drain().is_err() || !running {
+                if polled.flush_unless_paused().is_err() || !running {
                     break;
                 }
             }
@@ -155,9 +155,16 @@ impl EventRing {
     /// Waits for the work submitted so far, and delivers its events now.
     ///
     /// # Errors
-    /// If the device is lost or the handler has panicked.
+    /// If the device is lost, the handler has panicked, or the handler is the caller.
     pub fn flush(&self) -> Result<(), Error> {
-        self.channel.drain()
+        self.channel.flush()
+    }
+
+    /// Runs `work` while the poller submits nothing. Events wait in the ring meanwhile.
+    ///
+    /// Call `Surface::configure` in here: wgpu may refuse it if another thread submits during it.
+    pub fn paused<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.channel.paused(work)
     }
 
     /// The counts as of the last poll or flush.
@@ -174,8 +181,11 @@ impl Drop for EventRing {
     fn drop(&mut self) {
         if let Some((stop, thread)) = self.poller.take() {
             drop(stop);
-            // A handler's panic has been printed already.
-            let _ = thread.join();
+            // If the handler held the last reference, its thread goes on to deliver the rest.
+            if thread.thread().id() != thread::current().id() {
+                // A handler's panic has been printed already.
+                let _ = thread.join();
+            }
         }
     }
 }
