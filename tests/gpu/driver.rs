@@ -16,6 +16,8 @@ pub enum Action {
     Free,
     WipeAndFree,
     Inspect,
+    /// An `Inspect` that leaves the stamps to be checked when the block is freed.
+    Glance,
 }
 
 /// An action, a list and the action's argument.
@@ -70,7 +72,7 @@ impl Driver {
         for (&order, &[value, size, wrong]) in orders.iter().zip(&replies) {
             assert_eq!(wrong, 0, "{order:?} found its block overwritten or dirty");
             match order {
-                (Action::Inspect, ..) => {}
+                (Action::Inspect | Action::Glance, ..) => {}
                 _ if value == 0 => {}
                 (Action::Alloc | Action::AllocZeroed, _, asked) => self.born(value, asked, size),
                 (Action::Free | Action::WipeAndFree, _, handle) => self.died(handle),

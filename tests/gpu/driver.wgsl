@@ -22,6 +22,7 @@ const ALLOC_ZEROED = 2u;
 const FREE = 3u;
 const WIPE_AND_FREE = 4u;
 const INSPECT = 5u;
+const GLANCE = 6u;
 
 // A different word of each granule in turn.
 fn stamped_word(granule: u32) -> u32 {
@@ -40,7 +41,7 @@ fn main(@builtin(global_invocation_id) id: vec3<u32>) {
     }
 
     var reply = Reply(block, heap_size(block), 0u);
-    for (var granule = 0u; granule < reply.size / 16u; granule++) {
+    for (var granule = 0u; order.action != GLANCE && granule < reply.size / 16u; granule++) {
         let word = stamped_word(granule);
         let stamp = block ^ (granule << 20u);
         let checked = !allocating || order.action == ALLOC_ZEROED;
@@ -54,7 +55,7 @@ fn main(@builtin(global_invocation_id) id: vec3<u32>) {
         reply.value = u32(heap_free(order.list, block));
     } else if order.action == WIPE_AND_FREE {
         reply.value = u32(heap_free_zeroed(order.list, block));
-    } else if order.action == INSPECT {
+    } else if order.action == INSPECT || order.action == GLANCE {
         reply.value = u32(heap_is_live(block));
     }
     replies[id.x] = reply;

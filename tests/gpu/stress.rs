@@ -37,7 +37,7 @@ impl Crowd {
                 (0, roll) if roll < alloc_odds => (Action::Alloc, list, size(rng)),
                 (1.., roll) if roll < free_odds && rare => (Action::WipeAndFree, list, handle),
                 (1.., roll) if roll < free_odds => (Action::Free, list, handle),
-                _ => (Action::Inspect, list, handle),
+                _ => (Action::Glance, list, handle),
             }
         };
         let orders: Vec<_> = self.held.iter().enumerate().map(order).collect();
@@ -45,7 +45,7 @@ impl Crowd {
         for ((held, order), reply) in self.held.iter_mut().zip(orders).zip(replies) {
             match order.0 {
                 Action::Alloc | Action::AllocZeroed => *held = reply,
-                Action::Inspect => assert_eq!(reply == 1, *held != 0),
+                Action::Inspect | Action::Glance => assert_eq!(reply == 1, *held != 0),
                 Action::Free | Action::WipeAndFree => {
                     assert_eq!(reply, 1);
                     *held = 0;
