@@ -5,6 +5,7 @@
 mod depot;
 mod extent;
 mod free_extents;
+mod huge;
 mod large;
 mod limit;
 #[cfg(any(feature = "checked", feature = "malloc", feature = "profile"))]
@@ -99,7 +100,7 @@ impl<M: Memory> Heap<M> {
 
     pub(crate) fn allow_huge_pages(&self, allowed: bool) {
         let mut pages = self.pages();
-        pages.state.huge_forbidden = !allowed;
+        pages.state.huge.forbidden = !allowed;
         pages.review_huge_pages();
     }
 

@@ -3,22 +3,20 @@
 //! Invariants: extents tile each region, and no two free ones are neighbours. A free extent is in
 //! the `warm` or the `cold` bins, as its role says; a warm one has a dirty page.
 
+use super::PAGE;
 use super::extent::{Extent, Role};
 use super::free_extents::FreeExtents;
+use super::huge::HugePolicy;
 use super::limit::Pressure;
 use super::metadata::Metadata;
 use super::page_map::PageMap;
 use super::regions::{Region, Regions};
-use super::{HUGE_PAGE, PAGE};
 use crate::lock::Guard;
 use crate::os::Memory;
 use core::ops::Range;
 
 /// How many extents that may be too short are looked at before a longer one is split.
 const FIT_TRIES: usize = 4;
-
-/// A heap with fewer resident pages than this stays on small pages.
-const BIG_HEAP: usize = (1 << 20) / PAGE;
 
 /// What the page lock guards. Counts are in pages.
 pub(super) struct PageState {
@@ -31,14 +29,12 @@ pub(super) struct PageState {
     pub(super) in_spans: usize,
     /// The fewest warm dirty pages since the last purge: so many were never needed.
     pub(super) unneeded: usize,
-    pub(super) huge_forbidden: bool,
+    pub(super) huge: HugePolicy,
     pub(super) limit: Option<usize>,
     /// The most that were ever occupied.
     pub(super) peak: usize,
     /// Discarded pages inside spans.
     pub(super) hollow: usize,
-    /// Pages of the first span of each depot. Most of these hold only a few blocks.
-    pub(super) first_spans: usize,
 }
 
 impl PageState {
@@ -51,17 +47,16 @@ impl PageState {
             in_use: 0,
             in_spans: 0,
             unneeded: 0,
-            huge_forbidden: false,
+            huge: HugePolicy::new(),
             limit: None,
             peak: 0,
             hollow: 0,
-            first_spans: 0,
         }
     }
 
     /// An estimate of the pages that the program has touched and the heap still holds.
     pub(super) fn touched(&self) -> usize {
-        (self.occupied() + self.warm.dirty).saturating_sub(self.first_spans)
+        (self.occupied() + self.warm.dirty).saturating_sub(self.huge.first_spans)
     }
 
     fn bins(&mut self, role: Role) -> &mut FreeExtents {
@@ -104,6 +99,15 @@ impl<M: Memory> Pages<'_, M> {
         }
         self.claim(extent, pages, warm);
         extent.role.set(role);
+        if role == Role::Span {
+            self.state.in_spans += pages;
+        }
+        if extent.dirty.get() < pages {
+            if role == Role::Large {
+                self.note_fresh_block(extent);
+            }
+            self.review_huge_pages();
+        }
         Some(extent)
     }
 
@@ -120,9 +124,6 @@ impl<M: Memory> Pages<'_, M> {
         }
         self.state.in_use += pages;
         self.note_use();
-        if extent.dirty.get() < pages {
-            self.review_huge_pages();
-        }
     }
 
     /// Maps more memory, and returns a free extent that fits.
@@ -196,6 +197,7 @@ impl<M: Memory> Pages<'_, M> {
         };
         let warm = self.unlist(next);
         self.claim(next, extra, warm);
+        self.review_huge_pages();
         self.state.metadata.recycle(next);
         extent.pages.set(pages);
         self.map.set_ends(extent);
@@ -279,21 +281,5 @@ impl<M: Memory> Pages<'_, M> {
         let cleaned = self.map.count_dirty(pages.clone());
         extent.dirty.update(|dirty| dirty - cleaned);
         self.map.mark(pages, false);
-    }
-
-    /// Huge pages suit a heap that is big and dense. In a sparse one the kernel would fill the gaps
-    /// that a purge has just made. The thresholds differ each way, so that the choice is steady.
-    pub(super) fn review_huge_pages(&mut self) {
-        let state = &mut *self.state;
-        let resident = state.touched();
-        let gaps = state.hollow + state.warm.gaps + state.cold.gaps;
-        let leeway = if state.regions.huge { 2 } else { 1 };
-        let dense = gaps <= leeway * (resident / 32 + 3 * HUGE_PAGE / PAGE / 2);
-        let huge = !state.huge_forbidden
-            && dense
-            && resident * leeway >= BIG_HEAP.max(state.first_spans / 4);
-        if huge != state.regions.huge {
-            state.regions.set_huge(self.os, huge);
-        }
     }
 }

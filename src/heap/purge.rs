@@ -44,6 +44,7 @@ impl<M: Memory> Heap<M> {
         }
         pages.state.unneeded = pages.state.warm.dirty;
         pages.note_use();
+        pages.hear_witness();
         pages.review_huge_pages();
     }
 

@@ -40,6 +40,7 @@ pub(super) struct Regions {
     pub(super) map_bytes: usize,
     pub(super) huge: bool,
     was_huge: bool,
+    collapsed: bool,
 }
 
 // SAFETY: the mappings belong to this value alone.
@@ -54,6 +55,7 @@ impl Regions {
             map_bytes: 0,
             huge: false,
             was_huge: false,
+            collapsed: false,
         }
     }
 
@@ -150,7 +152,8 @@ impl Regions {
             os.advise_huge(region.start, region.len, huge);
         }
         // The oldest blocks are often the hottest, and would otherwise stay on small pages.
-        if let Some(first) = self.table[0].filter(|_| huge) {
+        if let Some(first) = self.table[0].filter(|_| huge && !self.collapsed) {
+            self.collapsed = true;
             os.collapse(first.start, first.len.min(MIN_STEP));
         }
     }

@@ -84,12 +84,11 @@ impl<M: Memory> Heap<M> {
         let pages = Shape::of(class).pages;
         let mut page_heap = self.pages();
         if !core::mem::replace(&mut depot.had_span, true) {
-            page_heap.state.first_spans += pages;
+            page_heap.state.huge.first_spans += pages;
         }
         let span = page_heap.allocate(pages, class.align(), Role::Span)?;
         // The checker reads the class of any span under the page lock.
         span.blocks.set_class(class);
-        page_heap.state.in_spans += pages;
         drop(page_heap);
         // The ends are set already, and the page heap reads no other entry.
         for page in span.page_range().skip(1).take(pages - 2) {

@@ -302,11 +302,33 @@ fn huge_pages_are_for_big_dense_heaps() {
     }
     let mut blocks = vec![model.large(layout(MIB / 2, 8), false).unwrap()];
     assert!(!model.heap.os.settings().huge);
-    blocks.extend((0..63).flat_map(|_| model.large(layout(MIB, 8), false)));
+    blocks.extend((0..15).flat_map(|_| model.large(layout(MIB, 8), false)));
     assert!(model.heap.os.settings().huge);
     model.free(&Vec::from_iter(blocks.into_iter().step_by(2)), TO_SPANS);
     model.heap.purge(Reach::All);
     assert!(!model.heap.os.settings().huge);
+}
+
+#[test]
+fn buffers_get_huge_pages_only_if_the_program_fills_them() {
+    for size in [64 * 1024, MIB, 3 * MIB] {
+        let mut model = Model::new(PAGE);
+        let mut share_on_huge_pages = |fill: bool| {
+            let mut is_huge = || {
+                match fill {
+                    true => model.large(layout(size, 8), false),
+                    false => model.heap.allocate_large(layout(size, 8)),
+                };
+                model.heap.os.settings().huge
+            };
+            (0..90 * MIB / size).filter(|_| is_huge()).count() * size / MIB
+        };
+        let (untouched, filled) = (share_on_huge_pages(false), share_on_huge_pages(true));
+        assert!(
+            untouched <= 16 && filled >= 60,
+            "{size}: {untouched} {filled}"
+        );
+    }
 }
 
 #[test]

@@ -29,10 +29,8 @@ impl Symbol {
             .next();
         // Slim debug information gives an inlined function no path, but it does give its file.
         let file = Path::new(&self.file);
-        CRATES.iter().any(|name| {
-            path.strip_prefix(name)
-                .is_some_and(|rest| rest.starts_with("::"))
-        }) || FUNCTIONS.iter().any(|start| self.name.starts_with(start))
+        self.name.contains("::") && owner.is_some_and(|owner| CRATES.contains(&owner))
+            || FUNCTIONS.iter().any(|start| self.name.starts_with(start))
             || file.starts_with(concat!(env!("CARGO_MANIFEST_DIR"), "/src"))
             || file.starts_with("/rustc")
             || self.file.contains("/backtrace-0.")
