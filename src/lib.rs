@@ -7,16 +7,23 @@
 
 // Loom builds leave out the real primitives and the tests that loom cannot run.
 #![cfg_attr(all(test, loom), allow(dead_code, unused_imports))]
+// Without an OS layer nothing allocates from the heap, which stays for the rest of the API.
+#![cfg_attr(not(native), allow(dead_code))]
 
+#[cfg(feature = "allocator-api2")]
+mod allocator_api;
 mod background;
 mod cache;
 mod config;
 mod control;
 mod fit;
+#[cfg_attr(not(native), path = "fallback.rs")]
 mod global;
 mod heap;
 mod learn;
 mod lock;
+#[cfg(feature = "malloc")]
+pub mod malloc;
 mod os;
 mod refill;
 mod size_class;

@@ -1,13 +1,21 @@
-//! All that the allocator asks of the operating system. Nothing here allocates or unwinds.
+//! All that the allocator asks of the operating system. Nothing here uses the global allocator or
+//! unwinds, and every call leaves the thread's last error (`errno`) as it found it.
 
 use core::fmt;
 use core::ptr::NonNull;
 
 #[cfg(test)]
 pub(crate) mod fake;
-mod unix;
+#[cfg(initial_exec)]
+mod initial_exec;
+#[cfg_attr(all(native, unix), path = "unix/mod.rs")]
+#[cfg_attr(all(native, windows), path = "windows/mod.rs")]
+#[cfg_attr(not(native), path = "unsupported.rs")]
+mod platform;
 
-pub(crate) use unix::*;
+#[cfg(initial_exec)]
+pub(crate) use initial_exec::*;
+pub(crate) use platform::*;
 
 /// Every mapping's length is a multiple of this, and no supported kernel has larger pages.
 pub(crate) const MAP_GRANULE: usize = 64 * 1024;

@@ -1,8 +1,28 @@
-//! The Linux layer.
+//! The layer for Linux and macOS.
 
+#[cfg(all(target_env = "gnu", not(target_feature = "crt-static")))]
+mod loader;
 mod memory;
 mod process;
+#[cfg_attr(target_os = "linux", path = "linux.rs")]
+#[cfg_attr(target_os = "macos", path = "macos.rs")]
+mod system;
 mod thread;
 
 pub(crate) use process::*;
+pub(crate) use system::{ThreadExitHook, is_main_thread, wait, wake_one};
 pub(crate) use thread::*;
+
+pub(crate) fn set_errno(code: core::ffi::c_int) {
+    // SAFETY: the location is this thread's, and always valid.
+    unsafe { system::errno_location().write(code) };
+}
+
+/// Callers of `free`, and code that allocates before it reads `errno`, rely on its staying put.
+fn keeping_errno<T>(call: impl FnOnce() -> T) -> T {
+    // SAFETY: the location is this thread's, and always valid.
+    let saved = unsafe { system::errno_location().read() };
+    let result = call();
+    set_errno(saved);
+    result
+}

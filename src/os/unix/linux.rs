@@ -1,0 +1,141 @@
+//! What Linux does differently from macOS.
+
+use super::{keeping_errno, read_file};
+use core::ffi::{CStr, c_int, c_long, c_void};
+use core::ops::Range;
+use core::ptr::{self, NonNull};
+use core::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
+use core::time::Duration;
+
+pub(super) use libc::{
+    __errno_location as errno_location, CLOCK_MONOTONIC as CLOCK,
+    CLOCK_MONOTONIC_COARSE as COARSE_CLOCK,
+};
+
+/// Addresses that the kernel, which has just picked `pick`, will not reach soon. It works downward.
+pub(super) fn quiet_addresses(pick: usize) -> Range<usize> {
+    pick - pick / 32..pick - pick / 64
+}
+
+/// # Safety
+/// If the advice changes contents, the caller may overwrite the range.
+unsafe fn advise(start: NonNull<u8>, len: usize, advice: c_int) -> bool {
+    // SAFETY: the caller's promise.
+    keeping_errno(|| unsafe { libc::madvise(start.as_ptr().cast(), len, advice) == 0 })
+}
+
+/// # Safety
+/// The range is mapped, and the caller may overwrite it.
+pub(super) unsafe fn discard(start: NonNull<u8>, len: usize) -> bool {
+    // SAFETY: the caller's promise.
+    unsafe { advise(start, len, libc::MADV_DONTNEED) }
+}
+
+pub(super) fn advise_huge(start: NonNull<u8>, len: usize, huge: bool) {
+    let advice = if huge {
+        libc::MADV_HUGEPAGE
+    } else {
+        libc::MADV_NOHUGEPAGE
+    };
+    // SAFETY: this advice changes no contents. If it is refused, only speed or size suffers.
+    unsafe { advise(start, len, advice) };
+}
+
+pub(super) fn collapse(start: NonNull<u8>, len: usize) {
+    const MADV_COLLAPSE: c_int = 25;
+    // Unlike the other advice, this would override an administrator's choice.
+    let mut setting = [0; 64];
+    let setting = read_file(c"/sys/kernel/mm/transparent_hugepage/enabled", &mut setting);
+    if setting.is_some_and(|setting| !setting.trim_ascii().ends_with(b"[never]")) {
+        // SAFETY: this advice changes no contents. Kernels before 6.1 refuse it.
+        unsafe { advise(start, len, MADV_COLLAPSE) };
+    }
+}
+
+/// The time-out is seconds and nanoseconds. The C library's `timespec` may be wider than that.
+fn futex(word: &AtomicU32, operation: c_int, value: u32, timeout: Option<&[c_long; 2]>) {
+    let (word, operation) = (word.as_ptr(), operation | libc::FUTEX_PRIVATE_FLAG);
+    let timeout = timeout.map_or(ptr::null(), ptr::from_ref);
+    // SAFETY: both pointers come from references that outlive the call.
+    keeping_errno(|| unsafe { libc::syscall(libc::SYS_futex, word, operation, value, timeout) });
+}
+
+/// Sleeps while `word` holds `expected`, until [`wake_one`] or the time-out. May return early.
+pub(crate) fn wait(word: &AtomicU32, expected: u32, timeout: Option<Duration>) {
+    let timeout = timeout.map(|timeout| {
+        let seconds = timeout.as_secs().min(i32::MAX as u64);
+        [seconds as c_long, timeout.subsec_nanos() as c_long]
+    });
+    futex(word, libc::FUTEX_WAIT, expected, timeout.as_ref());
+}
+
+/// Wakes a thread that waits on `word`.
+pub(crate) fn wake_one(word: &AtomicU32) {
+    futex(word, libc::FUTEX_WAKE, 1, None);
+}
+
+pub(super) fn task_id() -> usize {
+    // SAFETY: the call has no preconditions.
+    keeping_errno(|| unsafe { libc::syscall(libc::SYS_gettid) as usize })
+}
+
+pub(crate) fn is_main_thread() -> bool {
+    task_id() == std::process::id() as usize
+}
+
+/// The kernel reports a thread's exit a moment before it drops the task.
+pub(super) fn await_task_gone(id: usize) {
+    for _ in 0..1000 {
+        // SAFETY: signal 0 is not sent.
+        if unsafe { libc::syscall(libc::SYS_tgkill, libc::getpid(), id, 0) } != 0 {
+            break;
+        }
+        std::thread::sleep(Duration::from_micros(100));
+    }
+}
+
+/// # Safety
+/// `thread` has not been joined.
+pub(super) unsafe fn name_thread(thread: libc::pthread_t, name: &CStr) {
+    // SAFETY: the caller's promise, and the name is terminated.
+    unsafe { libc::pthread_setname_np(thread, name.as_ptr()) };
+}
+
+/// A function that runs when a thread that armed it exits.
+pub(crate) struct ThreadExitHook {
+    /// The pthread key plus one, or zero before the first use.
+    key: AtomicUsize,
+    run: extern "C" fn(*mut c_void),
+}
+
+impl ThreadExitHook {
+    pub(crate) const fn new(run: extern "C" fn(*mut c_void)) -> Self {
+        let key = AtomicUsize::new(0);
+        Self { key, run }
+    }
+
+    /// Arms the hook for this thread; false if the system is out of keys or memory.
+    pub(crate) fn arm(&self) -> bool {
+        self.key().is_some_and(|key| {
+            // SAFETY: the key is never deleted. Any value but null makes the destructor run.
+            keeping_errno(|| unsafe { libc::pthread_setspecific(key, ptr::dangling()) == 0 })
+        })
+    }
+
+    fn key(&self) -> Option<libc::pthread_key_t> {
+        if self.key.load(Ordering::Acquire) == 0 {
+            let mut key = 0;
+            // SAFETY: `key` is writable, and the destructor is a safe function.
+            if unsafe { libc::pthread_key_create(&mut key, Some(self.run)) } != 0 {
+                return None;
+            }
+            let stored = key as usize + 1;
+            let race = (self.key).compare_exchange(0, stored, Ordering::AcqRel, Ordering::Acquire);
+            if race.is_err() {
+                // SAFETY: no other thread has seen this key.
+                unsafe { libc::pthread_key_delete(key) };
+            }
+        }
+        Some((self.key.load(Ordering::Acquire) - 1) as _)
+    }
+}

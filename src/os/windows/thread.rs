@@ -1,0 +1,175 @@
+//! Threads: sleeping, starting and exiting.
+
+use super::keeping_last_error;
+use core::ffi::{CStr, c_void};
+use core::ptr;
+use core::sync::atomic::{AtomicU32, Ordering};
+use core::time::Duration;
+use std::io;
+use windows_sys::Win32::Foundation::{CloseHandle, HANDLE, STATUS_THREAD_IS_TERMINATING};
+use windows_sys::Win32::System::LibraryLoader::{
+    GET_MODULE_HANDLE_EX_FLAG_FROM_ADDRESS, GET_MODULE_HANDLE_EX_FLAG_PIN, GetModuleHandleExW,
+};
+use windows_sys::Win32::System::Threading::{
+    CreateThread, FlsAlloc, FlsFree, FlsSetValue, GetCurrentProcess, GetCurrentThreadId, INFINITE,
+    STACK_SIZE_PARAM_IS_A_RESERVATION, TerminateProcess, TlsAlloc, TlsFree, TlsGetValue,
+    TlsSetValue, WaitForSingleObject, WaitOnAddress, WakeByAddressSingle,
+};
+
+const STACK_SIZE: usize = 1 << 20;
+
+#[link(name = "ntdll")]
+unsafe extern "system" {
+    /// Whether the process is exiting, and has killed every other thread wherever it was.
+    safe fn RtlDllShutdownInProgress() -> u8;
+}
+
+/// Sleeps while `word` holds `expected`, until [`wake_one`] or the time-out. May return early.
+pub(crate) fn wait(word: &AtomicU32, expected: u32, timeout: Option<Duration>) {
+    let millis = timeout.map_or(INFINITE, |timeout| {
+        let millis = timeout.as_micros().div_ceil(1000);
+        millis.min((INFINITE - 1).into()) as u32
+    });
+    // SAFETY: both words outlive the call.
+    keeping_last_error(|| unsafe {
+        if timeout.is_none() && RtlDllShutdownInProgress() != 0 {
+            // Nobody is left to wake this thread. The system's own locks do the same.
+            TerminateProcess(GetCurrentProcess(), STATUS_THREAD_IS_TERMINATING as u32);
+        }
+        let expected = ptr::from_ref(&expected).cast();
+        WaitOnAddress(word.as_ptr().cast(), expected, size_of::<u32>(), millis)
+    });
+}
+
+/// Wakes a thread that waits on `word`.
+pub(crate) fn wake_one(word: &AtomicU32) {
+    // SAFETY: the address is only a key.
+    unsafe { WakeByAddressSingle(word.as_ptr().cast()) };
+}
+
+/// Windows singles out no thread, and an exiting one could not wait for the background thread.
+pub(crate) fn is_main_thread() -> bool {
+    false
+}
+
+/// Keeps a DLL that holds this crate from being unloaded: the exit hooks of its threads and the
+/// background thread would outlive their code.
+fn pin_this_module() {
+    let flags = GET_MODULE_HANDLE_EX_FLAG_PIN | GET_MODULE_HANDLE_EX_FLAG_FROM_ADDRESS;
+    // SAFETY: with these flags, the name is any address in the module.
+    unsafe { GetModuleHandleExW(flags, pin_this_module as *const u16, &mut ptr::null_mut()) };
+}
+
+/// An index of thread- or fiber-local storage plus one, or zero before the first use.
+struct Index(AtomicU32);
+
+impl Index {
+    /// `allocate` returns all ones on failure, and `free` gets what lost a race.
+    fn get(&self, allocate: impl FnOnce() -> u32, free: impl FnOnce(u32)) -> Option<u32> {
+        if self.0.load(Ordering::Acquire) == 0 {
+            let stored = allocate().checked_add(1)?;
+            let race = (self.0).compare_exchange(0, stored, Ordering::AcqRel, Ordering::Acquire);
+            if race.is_err() {
+                free(stored - 1);
+            }
+        }
+        Some(self.0.load(Ordering::Acquire) - 1)
+    }
+}
+
+/// Its destructor is the hook. Its value is the id of the thread that armed it.
+static FIBER_SLOT: Index = Index(AtomicU32::new(0));
+
+/// Holds the hook's function once the thread has armed it. This outlasts `thread_local!`, which on
+/// the GNU targets starts afresh in the middle of a thread's exit.
+static THREAD_SLOT: Index = Index(AtomicU32::new(0));
+
+/// A function that runs when a thread that armed it exits. There is one in the crate.
+pub(crate) struct ThreadExitHook(extern "C" fn(*mut c_void));
+
+impl ThreadExitHook {
+    pub(crate) const fn new(run: extern "C" fn(*mut c_void)) -> Self {
+        Self(run)
+    }
+
+    /// Arms the hook for this thread; false if the system is out of slots, or it has already run.
+    pub(crate) fn arm(&self) -> bool {
+        // SAFETY: an index that lost its race was never used, and the others are never freed.
+        let arm = || unsafe {
+            let new_fiber_slot = || {
+                pin_this_module();
+                FlsAlloc(Some(fiber_ends))
+            };
+            let fiber_slot = FIBER_SLOT.get(new_fiber_slot, |index| _ = FlsFree(index))?;
+            let thread_slot = thread_slot()?;
+            let id = ptr::without_provenance(GetCurrentThreadId() as usize);
+            let is_armed = TlsGetValue(thread_slot) != SPENT
+                && TlsSetValue(thread_slot, self.0 as *const c_void) != 0
+                && FlsSetValue(fiber_slot, id) != 0;
+            is_armed.then_some(())
+        };
+        keeping_last_error(arm).is_some()
+    }
+}
+
+/// In [`THREAD_SLOT`] once the hook has run.
+const SPENT: *mut c_void = ptr::dangling_mut();
+
+fn thread_slot() -> Option<u32> {
+    // SAFETY: an index that lost its race was never used.
+    unsafe { THREAD_SLOT.get(|| TlsAlloc(), |index| _ = TlsFree(index)) }
+}
+
+/// Any thread may delete a fiber, and a thread that was killed at exit may have held a lock.
+extern "system" fn fiber_ends(armed_by: *const c_void) {
+    // SAFETY: the slot of a thread that armed the hook holds its function, or `SPENT`.
+    unsafe {
+        if armed_by.addr() == GetCurrentThreadId() as usize
+            && RtlDllShutdownInProgress() == 0
+            && let Some(slot) = thread_slot()
+            && let run = TlsGetValue(slot)
+            && !run.is_null()
+            && run != SPENT
+        {
+            TlsSetValue(slot, SPENT);
+            core::mem::transmute::<*mut c_void, extern "C" fn(*mut c_void)>(run)(ptr::null_mut());
+        }
+    }
+}
+
+/// A thread of the allocator's own.
+pub(crate) struct Thread(HANDLE);
+
+// SAFETY: any thread may use a handle.
+unsafe impl Send for Thread {}
+
+impl Thread {
+    /// Starts `run` without using the global allocator. The thread has no name here.
+    pub(crate) fn spawn(_: &CStr, run: fn()) -> io::Result<Self> {
+        extern "system" fn enter(run: *mut c_void) -> u32 {
+            // SAFETY: `spawn` passes a `fn()`.
+            unsafe { core::mem::transmute::<*mut c_void, fn()>(run)() };
+            0
+        }
+        let (security, flags) = (ptr::null(), STACK_SIZE_PARAM_IS_A_RESERVATION);
+        keeping_last_error(|| {
+            pin_this_module();
+            let (enter, id) = (Some(enter as _), ptr::null_mut());
+            // SAFETY: `enter` gets what it expects.
+            let thread = unsafe { CreateThread(security, STACK_SIZE, enter, run as _, flags, id) };
+            match thread.is_null() {
+                true => Err(io::Error::last_os_error()),
+                false => Ok(Self(thread)),
+            }
+        })
+    }
+
+    /// Waits until the thread is gone.
+    pub(crate) fn join(self) {
+        // SAFETY: the handle is open, and closed once.
+        keeping_last_error(|| unsafe {
+            WaitForSingleObject(self.0, INFINITE);
+            CloseHandle(self.0)
+        });
+    }
+}
