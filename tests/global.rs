@@ -1,5 +1,8 @@
 //! The `GlobalAlloc` contract, on one thread and on many.
 
+#[cfg(feature = "allocator-api2")]
+#[path = "support/allocator_api.rs"]
+mod allocator_api;
 mod support;
 
 use proptest::prelude::*;
@@ -26,7 +29,7 @@ fn every_alignment_holds_through_alloc_zeroed_grow_and_shrink() {
 }
 
 #[test]
-#[cfg(target_pointer_width = "64")]
+#[cfg_attr(target_pointer_width = "32", ignore = "needs more address space")]
 fn vast_blocks_are_aligned_to_their_own_size() {
     for align in (23..=30).map(|shift| 1usize << shift) {
         let mut block = Stamped::new(align - 1, align, 0);
@@ -38,6 +41,7 @@ fn vast_blocks_are_aligned_to_their_own_size() {
 }
 
 #[test]
+#[cfg_attr(target_pointer_width = "32", ignore = "2 GiB may well be available")]
 fn impossible_sizes_give_null_and_keep_the_old_block() {
     for align in [1, 8, 4 * KIB, MIB] {
         for size in [

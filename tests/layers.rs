@@ -6,7 +6,8 @@ use std::path::{Path, PathBuf};
 /// Each module, and the modules that it may name.
 const LAYERS: &[(&str, &[&str])] = &[
     ("global", &["cache", "refill", "size_class"]),
-    ("cache", &["size_class"]),
+    ("malloc", &["cache", "heap", "os", "refill", "size_class"]),
+    ("cache", &["os", "size_class", "sync"]),
     (
         "refill",
         &[
@@ -19,6 +20,7 @@ const LAYERS: &[(&str, &[&str])] = &[
             "os",
             "size_class",
             "stats",
+            "sync",
         ],
     ),
     (

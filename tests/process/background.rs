@@ -2,8 +2,14 @@
 //!
 //! These wait for an outcome with a generous limit. How soon it comes is for the benchmarks.
 
+#![cfg_attr(not(target_os = "linux"), allow(unused_imports))]
+
+#[cfg(target_os = "linux")]
+use crate::linux::{status_of, tasks};
 use crate::memory::{boxes, drop_shuffled};
-use crate::probe::{eventually, in_fork, rss, status_of, tasks};
+#[cfg(unix)]
+use crate::probe::in_fork;
+use crate::probe::{eventually, rss};
 use crate::support::{KIB, MIB, Stamped};
 use crate::threads::mixed_load;
 use std::path::PathBuf;
@@ -14,15 +20,16 @@ use std::{fs, thread};
 crate::scenarios![
     a_freed_burst_leaves_while_every_thread_parks,
     half_used_spans_are_purged_in_time after "export BANDITALLOC_PURGE_MS=50",
-    a_small_program_has_one_task,
-    a_program_that_turns_the_thread_off_has_one_task after "export BANDITALLOC_BACKGROUND=' Off'",
-    the_thread_stops_and_starts,
-    slow_paths_purge_if_the_thread_cannot_start after "export BANDITALLOC_PURGE_MS=50",
+    a_small_program_has_one_task on Linux,
+    a_program_that_turns_the_thread_off_has_one_task on Linux after "export BANDITALLOC_BACKGROUND=' Off'",
+    slow_paths_purge_once_the_thread_is_stopped after "export BANDITALLOC_PURGE_MS=50",
+    the_thread_stops_and_starts on Linux,
+    slow_paths_purge_if_the_thread_cannot_start on Linux after "export BANDITALLOC_PURGE_MS=50",
     nothing_is_purged_when_purging_is_off after "export BANDITALLOC_PURGE_MS=off",
-    the_thread_takes_no_signal,
-    the_thread_never_wakes_while_idle after "export BANDITALLOC_PURGE_MS=50",
-    a_forked_child_gets_its_own_thread after "export BANDITALLOC_PURGE_MS=50",
-    the_thread_does_not_outlive_the_others,
+    the_thread_takes_no_signal on Linux,
+    the_thread_never_wakes_while_idle on Linux after "export BANDITALLOC_PURGE_MS=50",
+    a_forked_child_gets_its_own_thread on Linux after "export BANDITALLOC_PURGE_MS=50",
+    the_thread_does_not_outlive_the_others on Linux,
 ];
 
 const BURST: usize = 128 * MIB;
@@ -35,6 +42,7 @@ fn burst_leaves(baseline: usize, meanwhile: impl Fn()) {
 }
 
 /// The status file of the background thread.
+#[cfg(target_os = "linux")]
 fn background_status() -> Option<PathBuf> {
     let is_named = |task: &PathBuf| fs::read(task.join("comm")).unwrap() == b"banditalloc\n";
     Some(tasks().into_iter().find(is_named)?.join("status"))
@@ -67,6 +75,7 @@ fn half_used_spans_are_purged_in_time() {
     assert!(kept.iter().all(|block| **block == [1; 1024]));
 }
 
+#[cfg(target_os = "linux")]
 fn a_small_program_has_one_task() {
     for _ in 0..200 {
         drop(Vec::from_iter((0..2000).map(|n| n.to_string())));
@@ -80,13 +89,25 @@ fn slow_paths_purge() {
     let baseline = rss();
     drop(boxes::<256>(BURST));
     burst_leaves(baseline, || drop(Stamped::new(40 * KIB, 8, 1)));
+    assert!(!banditalloc::stats().background_running);
+    #[cfg(target_os = "linux")]
     assert_eq!(tasks().len(), 1);
 }
 
+#[cfg(target_os = "linux")]
 fn a_program_that_turns_the_thread_off_has_one_task() {
     slow_paths_purge();
 }
 
+fn slow_paths_purge_once_the_thread_is_stopped() {
+    banditalloc::start_background().unwrap();
+    assert!(banditalloc::stats().background_running);
+    mixed_load(1);
+    banditalloc::stop_background();
+    slow_paths_purge();
+}
+
+#[cfg(target_os = "linux")]
 fn the_thread_stops_and_starts() {
     banditalloc::configure(|config| config.purge_delay = Some(Duration::from_millis(50)));
     for _ in 0..50 {
@@ -104,6 +125,7 @@ fn the_thread_stops_and_starts() {
     burst_leaves(baseline, || {});
 }
 
+#[cfg(target_os = "linux")]
 fn slow_paths_purge_if_the_thread_cannot_start() {
     // SAFETY: these calls take plain values. Root would be exempt from the limit.
     unsafe {
@@ -126,6 +148,7 @@ fn nothing_is_purged_when_purging_is_off() {
     burst_leaves(4 * MIB, || {});
 }
 
+#[cfg(target_os = "linux")]
 fn the_thread_takes_no_signal() {
     // It starts while this thread still takes every signal.
     banditalloc::start_background().unwrap();
@@ -143,6 +166,7 @@ fn the_thread_takes_no_signal() {
     }
 }
 
+#[cfg(target_os = "linux")]
 fn the_thread_never_wakes_while_idle() {
     let baseline = rss();
     for _ in 0..2 {
@@ -158,6 +182,7 @@ fn the_thread_never_wakes_while_idle() {
     }
 }
 
+#[cfg(target_os = "linux")]
 fn a_forked_child_gets_its_own_thread() {
     let baseline = rss();
     let mut blocks = boxes::<256>(BURST);
@@ -171,6 +196,7 @@ fn a_forked_child_gets_its_own_thread() {
     });
 }
 
+#[cfg(target_os = "linux")]
 fn the_thread_does_not_outlive_the_others() {
     extern "C" fn leave(_: *mut libc::c_void) -> *mut libc::c_void {
         // The only thread of this child is its main thread, and returning ends just that thread.
@@ -189,7 +215,7 @@ fn the_thread_does_not_outlive_the_others() {
     }
     // SAFETY: the thread is started with a safe function, and joined once.
     unsafe {
-        let (mut thread, mut status) = (0, std::ptr::dangling_mut());
+        let (mut thread, mut status) = (std::mem::zeroed(), std::ptr::dangling_mut());
         libc::pthread_create(&mut thread, std::ptr::null(), leave, std::ptr::null_mut());
         libc::pthread_join(thread, &mut status);
         assert!(status.is_null(), "{status:?}");

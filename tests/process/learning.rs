@@ -1,8 +1,10 @@
 //! The learner at work, the statistics, and the settings.
 
 use crate::assert_below;
+#[cfg(target_os = "linux")]
+use crate::linux::status_of;
 use crate::memory::boxes;
-use crate::probe::{eventually, rerun, status_of};
+use crate::probe::{eventually, rerun};
 use crate::support::{KIB, MIB, Stamped};
 use banditalloc::{ClassStats, Config, stats};
 use std::sync::mpsc;
@@ -18,7 +20,7 @@ crate::scenarios![
     statistics_return_to_the_baseline_while_another_thread_frees,
     statistics_count_refills_drains_and_hits,
     settings_come_from_the_environment,
-    huge_pages_can_be_turned_off after "export BANDITALLOC_HUGE_PAGES=NO",
+    huge_pages_can_be_turned_off on Linux after "export BANDITALLOC_HUGE_PAGES=NO",
     print_settings,
 ];
 
@@ -215,6 +217,7 @@ fn settings_come_from_the_environment() {
     );
 }
 
+#[cfg(target_os = "linux")]
 fn huge_pages_can_be_turned_off() {
     let _blocks = boxes::<256>(32 * MIB);
     assert_eq!(status_of("/proc/self/smaps_rollup", "AnonHugePages"), 0);

@@ -1,7 +1,11 @@
 //! Scenarios that need a process of their own. Each runs in a child, with a time-out.
+//!
+//! Under qemu, the variable `QEMU` holds the command that starts this program.
 
 mod background;
 mod learning;
+#[cfg(target_os = "linux")]
+mod linux;
 mod memory;
 mod probe;
 #[path = "../support/mod.rs"]
@@ -20,28 +24,50 @@ const CHILD_FLAG: &str = "--scenario";
 /// A function to run as the whole of a process.
 pub struct Scenario {
     name: &'static str,
-    run: fn(),
-    /// Shell commands that set up the child's limits and environment.
+    /// `None` if it is for another system.
+    run: Option<fn()>,
+    /// Whether it deals with the kernel in ways that an emulator would distort.
+    needs_real_kernel: bool,
+    /// Shell commands that set up the child's limits and environment. On Windows, only one `export`.
     prelude: &'static str,
 }
 
-/// Lists a module's scenarios.
+/// Lists a module's scenarios. One that is `on Unix` or `on Linux` need not exist elsewhere.
 #[macro_export]
 macro_rules! scenarios {
-    ($($run:ident $(after $prelude:literal)?),* $(,)?) => {
+    (@run $run:ident) => { Some($run) };
+    (@run $run:ident Unix) => { cfg_select! { unix => { Some($run) } _ => { None } } };
+    (@run $run:ident Linux) => {
+        cfg_select! { target_os = "linux" => { Some($run) } _ => { None } }
+    };
+    ($($run:ident $(on $system:ident)? $(after $prelude:literal)?),* $(,)?) => {
         pub const SCENARIOS: &[$crate::Scenario] = &[$($crate::Scenario {
             name: stringify!($run),
-            run: $run,
+            run: $crate::scenarios!(@run $run $($system)?),
+            needs_real_kernel: !stringify!($($system)?).is_empty(),
             prelude: concat!($($prelude)?),
         }),*];
     };
 }
 
+/// The command that runs a scenario.
+fn child(name: &str, prelude: &str) -> Command {
+    let program = env::current_exe().unwrap();
+    let mut command;
+    if cfg!(windows) {
+        command = Command::new(program);
+        command.envs(prelude.split(' ').filter_map(|word| word.split_once('=')));
+    } else {
+        command = Command::new("sh");
+        command.args(["-ec", &format!("{prelude}\nexec $QEMU \"$@\""), "sh"]);
+        command.arg(program);
+    }
+    command.args([CHILD_FLAG, name]);
+    command
+}
+
 fn run_in_child(scenario: &Scenario) -> Result<(), Failed> {
-    let mut child = Command::new("sh")
-        .args(["-ec", &format!("{}\nexec \"$@\"", scenario.prelude), "sh"])
-        .arg(env::current_exe()?)
-        .args([CHILD_FLAG, scenario.name])
+    let mut child = child(scenario.name, scenario.prelude)
         .env("RUST_BACKTRACE", "0")
         .stderr(Stdio::piped())
         .spawn()?;
@@ -73,13 +99,16 @@ fn main() -> ExitCode {
     .flatten();
     if env::args().nth(1).as_deref() == Some(CHILD_FLAG) {
         let name = env::args().nth(2).unwrap();
-        (scenarios
-            .find(|scenario| scenario.name == name)
-            .unwrap()
-            .run)();
+        let scenario = scenarios.find(|scenario| scenario.name == name);
+        scenario.and_then(|scenario| scenario.run).unwrap()();
         banditalloc::verify().unwrap();
         return ExitCode::SUCCESS;
     }
-    let trials = scenarios.map(|scenario| Trial::test(scenario.name, || run_in_child(scenario)));
+    let is_emulated = env::var_os("QEMU").is_some();
+    let trials = scenarios.map(|scenario| {
+        let can_run = cfg!(native) && scenario.run.is_some();
+        Trial::test(scenario.name, || run_in_child(scenario))
+            .with_ignored_flag(!can_run || is_emulated && scenario.needs_real_kernel)
+    });
     libtest_mimic::run(&Arguments::from_args(), trials.collect()).exit_code()
 }

@@ -1,21 +1,23 @@
 //! Footprint, reuse and exhaustion.
 
 use crate::assert_below;
-use crate::probe::{mappings, page_faults, peak_rss, rss};
+#[cfg(target_os = "linux")]
+use crate::linux::{mappings, page_faults};
+use crate::probe::{peak_rss, rss};
 use crate::support::{KIB, MIB, Stamped};
 use std::hint::black_box;
 
 crate::scenarios![
-    a_small_address_space_is_usable_and_recovers after "ulimit -v 262144",
+    a_small_address_space_is_usable_and_recovers on Linux after "ulimit -v 262144",
     memory_of_one_class_serves_another,
-    many_large_blocks_share_few_mappings,
+    many_large_blocks_share_few_mappings on Linux,
     a_fresh_zeroed_block_is_not_touched,
-    a_zeroed_block_is_zero_on_locked_pages,
+    a_zeroed_block_is_zero_on_locked_pages on Linux,
     growth_in_small_steps_copies_linearly,
     growth_of_a_vast_block_makes_no_second_copy,
-    large_buffers_in_a_loop_stay_warm,
+    large_buffers_in_a_loop_stay_warm on Linux,
     purge_returns_free_pages_inside_spans,
-    purge_returns_address_space after "ulimit -v 262144",
+    purge_returns_address_space on Linux after "ulimit -v 262144",
 ];
 
 pub fn boxes<const SIZE: usize>(bytes: usize) -> Vec<Box<[u8; SIZE]>> {
@@ -26,6 +28,7 @@ pub fn drop_shuffled<T>(mut items: Vec<T>) {
     fastrand::Rng::with_seed(1).shuffle(&mut items);
 }
 
+#[cfg(target_os = "linux")]
 fn a_small_address_space_is_usable_and_recovers() {
     let mut live = Vec::with_capacity(300_000);
     for size in [KIB, MIB, 20 * KIB, 5 * MIB, KIB] {
@@ -46,6 +49,7 @@ fn memory_of_one_class_serves_another() {
     assert_below!(peak_rss(), one_phase * 13 / 10);
 }
 
+#[cfg(target_os = "linux")]
 fn many_large_blocks_share_few_mappings() {
     let buffer = |index: usize| Vec::<u8>::with_capacity(33 * KIB + index % 7 * 4 * KIB);
     let buffers = black_box(Vec::from_iter((0..30_000).map(buffer)));
@@ -65,6 +69,7 @@ fn a_fresh_zeroed_block_is_not_touched() {
     }
 }
 
+#[cfg(target_os = "linux")]
 fn a_zeroed_block_is_zero_on_locked_pages() {
     for size in [48 * KIB, 40 * MIB] {
         let (block, _fence) = (Stamped::new(size, 8, 0xFF), Stamped::new(size, 8, 1));
@@ -104,6 +109,7 @@ fn growth_of_a_vast_block_makes_no_second_copy() {
     drop(fence);
 }
 
+#[cfg(target_os = "linux")]
 fn large_buffers_in_a_loop_stay_warm() {
     let round = || [100 * KIB, 3 * MIB, 20 * MIB].map(|size| Stamped::new(size, 8, 1));
     round();
@@ -124,6 +130,7 @@ fn purge_returns_free_pages_inside_spans() {
     assert!(kept.iter().all(|block| **block == [1; 256]));
 }
 
+#[cfg(target_os = "linux")]
 fn purge_returns_address_space() {
     Stamped::new(200 * MIB, 8, 1);
     banditalloc::purge();

@@ -1,47 +1,56 @@
 //! What the kernel says about this process.
 
-use std::fs;
-use std::path::PathBuf;
-use std::process::Command;
 use std::time::{Duration, Instant};
 
-/// A number from a `status` file of `/proc`.
-pub fn status_of(path: &str, field: &str) -> usize {
-    let status = fs::read_to_string(path).unwrap();
-    let line = status.lines().find_map(|line| line.strip_prefix(field));
-    let value = line
-        .unwrap()
-        .trim_start_matches(':')
-        .split_whitespace()
-        .next();
-    value.unwrap().parse().unwrap()
-}
-
 pub fn rss() -> usize {
-    status_of("/proc/self/status", "VmRSS") * 1024
+    resident().0
 }
 
 pub fn peak_rss() -> usize {
-    status_of("/proc/self/status", "VmHWM") * 1024
+    resident().1
 }
 
-pub fn mappings() -> usize {
-    fs::read_to_string("/proc/self/maps")
-        .unwrap()
-        .lines()
-        .count()
+/// Resident bytes: now, and at most.
+#[cfg(target_os = "linux")]
+fn resident() -> (usize, usize) {
+    let bytes = |field| crate::linux::status_of("/proc/self/status", field) * 1024;
+    (bytes("VmRSS"), bytes("VmHWM"))
 }
 
-pub fn page_faults() -> usize {
-    // SAFETY: `rusage` is plain data, which the call fills in.
+#[cfg(target_os = "macos")]
+fn resident() -> (usize, usize) {
+    // SAFETY: both structures are plain data, which the calls fill in.
     unsafe {
-        let mut usage: libc::rusage = std::mem::zeroed();
-        assert_eq!(libc::getrusage(libc::RUSAGE_SELF, &mut usage), 0);
-        usage.ru_minflt as usize
+        let (mut task, mut usage): (libc::proc_taskinfo, libc::rusage) = std::mem::zeroed();
+        let (out, len) = ((&raw mut task).cast(), size_of_val(&task) as i32);
+        let filled = libc::proc_pidinfo(libc::getpid(), libc::PROC_PIDTASKINFO, 0, out, len);
+        assert!(filled == len && libc::getrusage(libc::RUSAGE_SELF, &mut usage) == 0);
+        (task.pti_resident_size as usize, usage.ru_maxrss as usize)
     }
 }
 
+#[cfg(windows)]
+fn resident() -> (usize, usize) {
+    unsafe extern "system" {
+        fn K32GetProcessMemoryInfo(process: isize, counters: *mut usize, len: u32) -> i32;
+    }
+    // `PROCESS_MEMORY_COUNTERS`: two 32-bit fields, the peak working set, the working set, and more.
+    const PEAK: usize = 8 / size_of::<usize>();
+    let (this_process, mut counters) = (-1, [0; PEAK + 8]);
+    let len = size_of_val(&counters) as u32;
+    // SAFETY: the counters are writable for that length.
+    let done = unsafe { K32GetProcessMemoryInfo(this_process, counters.as_mut_ptr(), len) };
+    assert!(done != 0 && counters[PEAK + 1] > 0);
+    (counters[PEAK + 1], counters[PEAK])
+}
+
+#[cfg(not(any(target_os = "linux", target_os = "macos", windows)))]
+fn resident() -> (usize, usize) {
+    unreachable!("every scenario is ignored on this target")
+}
+
 /// Forks, runs `child` there, and waits for it to succeed.
+#[cfg(unix)]
 pub fn in_fork(child: impl FnOnce()) {
     // SAFETY: the child runs only `child`, and leaves without running exit handlers.
     unsafe {
@@ -71,12 +80,6 @@ macro_rules! assert_below {
     }};
 }
 
-/// The `/proc` directory of each thread.
-pub fn tasks() -> Vec<PathBuf> {
-    let tasks = fs::read_dir("/proc/self/task").unwrap();
-    tasks.map(|task| task.unwrap().path()).collect()
-}
-
 /// Polls until `holds`, without allocating.
 #[track_caller]
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
@@ -89,12 +92,7 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
 
 /// Runs a scenario with more variables, and returns its standard error.
 pub fn rerun<'a>(scenario: &str, variables: impl Iterator<Item = (String, &'a str)>) -> String {
-    let mut command = Command::new(std::env::current_exe().unwrap());
-    let output = command
-        .args([crate::CHILD_FLAG, scenario])
-        .envs(variables)
-        .output()
-        .unwrap();
+    let output = crate::child(scenario, "").envs(variables).output().unwrap();
     assert!(output.status.success(), "{output:?}");
     String::from_utf8(output.stderr).unwrap()
 }

@@ -1,8 +1,12 @@
 //! Thread exit, hand-over between threads, preemption and fork.
 
+#![cfg_attr(not(target_os = "linux"), allow(unused_imports))]
+
 use crate::assert_below;
 use crate::memory::boxes;
-use crate::probe::{in_fork, peak_rss, rss};
+#[cfg(unix)]
+use crate::probe::in_fork;
+use crate::probe::{peak_rss, rss};
 use crate::support::{KIB, MIB, Stamped};
 use std::ffi::c_void;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
@@ -10,12 +14,14 @@ use std::sync::mpsc;
 use std::thread;
 
 crate::scenarios![
-    forks_while_others_allocate,
-    other_fork_handlers_may_allocate,
-    destructors_allocate_in_many_threads,
-    others_go_on_after_an_early_thread_exits,
+    forks_while_others_allocate on Unix,
+    other_fork_handlers_may_allocate on Linux,
+    destructors_allocate_in_many_threads on Linux,
+    exiting_threads_hand_their_caches_back,
+    slow_paths_keep_the_last_error,
+    others_go_on_after_an_early_thread_exits on Linux,
     a_consumer_that_only_frees_hands_memory_back,
-    many_threads_on_one_core_all_finish,
+    many_threads_on_one_core_all_finish on Linux,
 ];
 
 /// Works every layer of the heap.
@@ -25,6 +31,7 @@ pub fn mixed_load(stamp: u8) {
     drop(Vec::from_iter(blocks));
 }
 
+#[cfg(unix)]
 fn forks_while_others_allocate() {
     let done = AtomicBool::new(false);
     let tasks: [fn(); 4] = [
@@ -53,12 +60,15 @@ fn forks_while_others_allocate() {
     });
 }
 
+#[cfg(target_os = "linux")]
 static HANDLER_RUNS: AtomicUsize = AtomicUsize::new(0);
+#[cfg(target_os = "linux")]
 static HANDLERS_ALLOCATE: AtomicBool = AtomicBool::new(false);
 
 /// Registers handlers before the allocator does, so that they run while it holds its locks.
 #[used]
 #[unsafe(link_section = ".init_array")]
+#[cfg(target_os = "linux")]
 static EARLY_HANDLERS: extern "C" fn() = {
     extern "C" fn handler() {
         if HANDLERS_ALLOCATE.load(Relaxed) {
@@ -73,20 +83,61 @@ static EARLY_HANDLERS: extern "C" fn() = {
     register
 };
 
+#[cfg(target_os = "linux")]
 fn other_fork_handlers_may_allocate() {
     HANDLERS_ALLOCATE.store(true, Relaxed);
     in_fork(|| assert_eq!(HANDLER_RUNS.load(Relaxed), 2));
     assert_eq!(HANDLER_RUNS.load(Relaxed), 2);
 }
 
-fn destructors_allocate_in_many_threads() {
-    struct AllocatesOnDrop(Stamped);
-    impl Drop for AllocatesOnDrop {
-        fn drop(&mut self) {
-            assert!(self.0.resize(5 * KIB));
-        }
+struct AllocatesOnDrop(Stamped);
+
+impl Drop for AllocatesOnDrop {
+    fn drop(&mut self) {
+        assert!(self.0.resize(5 * KIB));
     }
-    thread_local!(static LOCAL: AllocatesOnDrop = AllocatesOnDrop(Stamped::new(100, 8, 1)));
+}
+
+thread_local!(static LOCAL: AllocatesOnDrop = AllocatesOnDrop(Stamped::new(100, 8, 1)));
+
+/// Each system has its own exit hook, and its own order of that and the destructors.
+fn exiting_threads_hand_their_caches_back() {
+    let run = |threads: usize| {
+        for _ in 0..threads {
+            let work = || LOCAL.with(|_| drop(boxes::<256>(64 * KIB)));
+            thread::spawn(work).join().unwrap();
+        }
+        banditalloc::purge();
+        let stats = banditalloc::stats();
+        (
+            stats.cached_bytes + stats.in_use_bytes,
+            stats.resident_bytes,
+        )
+    };
+    let (held, resident) = run(10);
+    let (held_later, resident_later) = run(500);
+    assert_below!(held_later, held + 4 * KIB);
+    assert_below!(resident_later, resident + MIB);
+}
+
+/// Code that has made a failing call may allocate before it asks for the error.
+fn slow_paths_keep_the_last_error() {
+    let last_error = || std::io::Error::last_os_error().raw_os_error();
+    thread::spawn(move || {
+        std::fs::metadata("no such file").unwrap_err();
+        let error = last_error();
+        drop(boxes::<256>(32 * MIB));
+        // Where addresses are wide this fails, in a system call.
+        _ = std::hint::black_box(&mut Vec::<u8>::new()).try_reserve(isize::MAX as usize / 2);
+        banditalloc::purge();
+        assert_eq!(last_error(), error);
+    })
+    .join()
+    .unwrap();
+}
+
+#[cfg(target_os = "linux")]
+fn destructors_allocate_in_many_threads() {
     static KEY: AtomicU32 = AtomicU32::new(0);
     static RUNS: AtomicUsize = AtomicUsize::new(0);
 
@@ -118,6 +169,7 @@ fn destructors_allocate_in_many_threads() {
     assert_eq!(RUNS.load(Relaxed), 4 * 20_000);
 }
 
+#[cfg(target_os = "linux")]
 fn others_go_on_after_an_early_thread_exits() {
     let make = || Vec::from_iter((1..5000).map(|size| Stamped::new(size, 8, 6)));
     let inherited = thread::spawn(make).join().unwrap();
@@ -165,6 +217,7 @@ fn a_consumer_that_only_frees_hands_memory_back() {
     assert_below!(peak_rss(), LIVE * 3 / 2);
 }
 
+#[cfg(target_os = "linux")]
 fn many_threads_on_one_core_all_finish() {
     // SAFETY: the set is plain data, of the size that is passed.
     unsafe {

@@ -1,0 +1,70 @@
+//! The library is opened and closed at run time.
+
+use libloading::Library;
+use std::env::consts::{DLL_PREFIX, DLL_SUFFIX};
+use std::sync::Barrier;
+use std::time::Duration;
+use std::{env, fs, thread};
+
+const MIB: usize = 1 << 20;
+
+/// The loader takes each file for a library of its own.
+fn open_copy(name: &str) -> Library {
+    let test = env::current_exe().unwrap();
+    let original = test.with_file_name(format!("{DLL_PREFIX}extension{DLL_SUFFIX}"));
+    let copy = test.with_file_name(format!("copy-{name}{DLL_SUFFIX}"));
+    fs::copy(original, &copy).unwrap();
+    // SAFETY: its constructors are harmless.
+    let library = unsafe { Library::new(&copy) }.unwrap();
+    // Windows refuses, and the next run overwrites the file.
+    _ = fs::remove_file(copy);
+    library
+}
+
+fn leak(library: &Library, bytes: usize) -> usize {
+    // SAFETY: that is the function's type.
+    unsafe { library.get::<extern "C" fn(usize) -> usize>(b"leak") }.unwrap()(bytes)
+}
+
+fn work(library: &Library) -> bool {
+    // SAFETY: that is the function's type.
+    unsafe { library.get::<extern "C" fn() -> bool>(b"work") }.unwrap()()
+}
+
+#[test]
+fn many_copies_load_and_have_separate_heaps() {
+    let copies = Vec::from_iter((0..64).map(|number| open_copy(&number.to_string())));
+    for round in 1..=2 {
+        for (number, copy) in copies.iter().enumerate() {
+            let mebibytes = 1 + number % 3;
+            assert_eq!(leak(copy, mebibytes * MIB) / MIB, round * mebibytes);
+        }
+    }
+}
+
+#[test]
+fn threads_may_exit_after_the_library_is_closed() {
+    let library = open_copy("closed");
+    // SAFETY: that is the function's type. It is called only while the library is open.
+    let leak = *unsafe { library.get::<extern "C" fn(usize) -> usize>(b"leak") }.unwrap();
+    let step = Barrier::new(5);
+    thread::scope(|scope| {
+        let threads = [(); 4].map(|()| {
+            scope.spawn(|| {
+                leak(100);
+                step.wait();
+                step.wait();
+            })
+        });
+        step.wait();
+        assert!(work(&library));
+        library.close().unwrap();
+        step.wait();
+        // Unlike the end of the scope, this waits for their exit hooks.
+        threads
+            .into_iter()
+            .for_each(|thread| thread.join().unwrap());
+    });
+    // The background thread still owes a purge.
+    thread::sleep(Duration::from_millis(1200));
+}
