@@ -12,6 +12,10 @@ pub(crate) use std::{
     sync::{Arc, Condvar, Mutex, MutexGuard, atomic},
     thread,
 };
+#[cfg(target_has_atomic = "64")]
+pub(crate) use core::sync::atomic::AtomicU64;
+#[cfg(not(target_has_atomic = "64"))]
+pub(crate) use portable_atomic::AtomicU64;
 
 /// `core::cell::UnsafeCell` with loom's interface.
 #[cfg(not(all(test, loom)))]
@@ -38,9 +42,9 @@ impl<T> UnsafeCell<T> {
 /// Primitives that can be built in a `static`, and a way to sleep on one.
 #[cfg(not(all(test, loom)))]
 pub(crate) mod statics {
-    pub(crate) use super::UnsafeCell;
+    pub(crate) use super::{AtomicU64, UnsafeCell};
     pub(crate) use crate::os::{wait, wake_one};
-    pub(crate) use core::sync::atomic::{AtomicU32, AtomicU64};
+    pub(crate) use core::sync::atomic::AtomicU32;
 }
 
 /// Loom's primitives have no `const` constructor, so these make theirs on first use. A model must use

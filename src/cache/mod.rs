@@ -1,12 +1,11 @@
 //! Thread-local free lists: pop and push, and nothing else.
 
 use crate::size_class::{CLASS_COUNT, Class, MAX_SMALL};
-use core::cell::Cell;
+#[cfg(feature = "hit-counters")]
+use crate::sync::AtomicU64;
 use core::mem::MaybeUninit;
 use core::ptr::{self, NonNull};
 use core::slice;
-#[cfg(feature = "hit-counters")]
-use core::sync::atomic::AtomicU64;
 use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 
 pub(crate) type Block = NonNull<u8>;
@@ -177,8 +176,11 @@ impl FreeList<'_> {
 /// What a thread without a cache uses, so that the fast paths need not ask whether it has one.
 static NO_LISTS: FreeLists = FreeLists::new();
 
+#[cfg(initial_exec)]
+crate::os::static_thread_local!(LISTS: FreeLists = NO_LISTS);
+#[cfg(not(initial_exec))]
 thread_local! {
-    static LISTS: Cell<&'static FreeLists> = const { Cell::new(&NO_LISTS) };
+    static LISTS: core::cell::Cell<&'static FreeLists> = const { core::cell::Cell::new(&NO_LISTS) };
 }
 
 #[inline(always)]

@@ -1,7 +1,8 @@
 //! The arms, and the atomic table of the policy in force for each class.
 
 use crate::size_class::{CLASS_COUNT, Class};
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use crate::sync::AtomicU64;
+use core::sync::atomic::Ordering::Relaxed;
 
 /// How many settings the learner chooses from. Higher arms cache more.
 pub const ARM_COUNT: usize = 4;

@@ -3,7 +3,8 @@
 use crate::fast_path;
 use crate::lock::{Lock, RawLock};
 use core::alloc::Layout;
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use crate::sync::AtomicU64;
+use core::sync::atomic::Ordering::Relaxed;
 
 /// Deeper stacks lose their outermost frames.
 const MAX_FRAMES: usize = 128;

@@ -5,8 +5,9 @@ use crate::cache::FreeLists;
 use crate::heap::SHARDS;
 use crate::lock::{Lock, RawLock};
 use crate::size_class::{CLASS_COUNT, Class};
+use crate::sync::AtomicU64;
 use core::ptr;
-use core::sync::atomic::{AtomicPtr, AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::{AtomicPtr, AtomicU32, AtomicUsize, Ordering::Relaxed};
 
 /// The part of a cache that other threads may read. Only its owner writes the lists and counts, and
 /// the rest is written under the registry's lock.
