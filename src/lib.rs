@@ -25,6 +25,7 @@ mod global;
 #[cfg(feature = "gpu")]
 pub mod gpu;
 mod heap;
+mod hooks;
 mod learn;
 mod lock;
 #[cfg(feature = "malloc")]

@@ -129,7 +129,7 @@ pub fn stats() -> Stats {
     }
 }
 
-pub(crate) extern "C" fn print_at_exit() {
+pub(crate) fn print_at_exit() {
     let is_wanted = config::current().stats_at_exit;
     if is_wanted {
         os::print_line(format_args!("{}", stats()));

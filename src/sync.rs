@@ -1,21 +1,21 @@
 //! The primitives of all concurrent code. Unit tests built with `--cfg loom` get loom's instead,
 //! so that loom checks the code that ships.
 
+#[cfg(target_has_atomic = "64")]
+pub(crate) use core::sync::atomic::AtomicU64;
 #[cfg(all(test, loom))]
 pub(crate) use loom::{
     sync::{Arc, Condvar, Mutex, MutexGuard, atomic},
     thread,
 };
+#[cfg(not(target_has_atomic = "64"))]
+pub(crate) use portable_atomic::AtomicU64;
 #[cfg(not(all(test, loom)))]
 #[cfg_attr(not(feature = "tasks"), allow(unused_imports))]
 pub(crate) use std::{
     sync::{Arc, Condvar, Mutex, MutexGuard, atomic},
     thread,
 };
-#[cfg(target_has_atomic = "64")]
-pub(crate) use core::sync::atomic::AtomicU64;
-#[cfg(not(target_has_atomic = "64"))]
-pub(crate) use portable_atomic::AtomicU64;
 
 /// `core::cell::UnsafeCell` with loom's interface.
 #[cfg(not(all(test, loom)))]

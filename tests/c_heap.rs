@@ -42,15 +42,22 @@ fn blocks_are_freed_and_resized_without_a_size() {
     ignore = "only Linux replaces malloc"
 )]
 fn the_c_library_and_the_system_allocator_use_the_heap() {
+    let expected = |asked, usable| {
+        if cfg!(feature = "checked") {
+            asked
+        } else {
+            usable
+        }
+    };
     // SAFETY: each block is live until it is freed, once.
     unsafe {
         let copy = libc::strdup(black_box(c"thirty-three bytes, with the zero").as_ptr());
-        assert_eq!(malloc_usable_size(copy.cast()), 48);
+        assert_eq!(malloc_usable_size(copy.cast()), expected(34, 48));
         libc::free(copy.cast());
         for (size, align, usable) in [(130, 8, 160), (130, 128, 256), (40_000, 8, 40_960)] {
             let layout = Layout::from_size_align(size, align).unwrap();
             let block = black_box(System.alloc(layout));
-            assert_eq!(malloc_usable_size(block.cast()), usable);
+            assert_eq!(malloc_usable_size(block.cast()), expected(size, usable));
             System.dealloc(block, layout);
         }
     }

@@ -5,8 +5,29 @@ use std::path::{Path, PathBuf};
 
 /// Each module, and the modules that it may name.
 const LAYERS: &[(&str, &[&str])] = &[
-    ("global", &["cache", "refill", "size_class"]),
-    ("malloc", &["cache", "heap", "os", "refill", "size_class"]),
+    ("global", &["checked", "fast_path", "profile"]),
+    (
+        "checked",
+        &["fast_path", "heap", "os", "profile", "size_class"],
+    ),
+    (
+        "profile",
+        &[
+            "config",
+            "fast_path",
+            "heap",
+            "lock",
+            "os",
+            "refill",
+            "size_class",
+            "sync",
+        ],
+    ),
+    ("fast_path", &["cache", "refill", "size_class"]),
+    (
+        "malloc",
+        &["cache", "checked", "heap", "os", "refill", "size_class"],
+    ),
     ("cache", &["os", "size_class", "sync"]),
     (
         "refill",
@@ -19,7 +40,7 @@ const LAYERS: &[(&str, &[&str])] = &[
             "lock",
             "os",
             "size_class",
-            "stats",
+            "hooks",
             "sync",
         ],
     ),
@@ -73,7 +94,9 @@ fn imports_follow_the_layers() {
                 .join(module),
         ) {
             for import in imports(&fs::read_to_string(&file).unwrap()) {
-                let is_allowed = import == *module || allowed.contains(&&*import);
+                // Exported macros are named from the root.
+                let is_allowed =
+                    import == *module || import.starts_with("__") || allowed.contains(&&*import);
                 assert!(is_allowed, "{} imports {import}", file.display());
             }
         }

@@ -118,7 +118,7 @@ pub(super) unsafe fn admit(block: Block, layout: Layout) {
 }
 
 /// Checks and releases all that the calling thread holds.
-pub(crate) extern "C" fn empty_quarantine() {
+pub(crate) fn empty_quarantine() {
     QUARANTINE.with(|quarantine| quarantine.trim(0));
 }
 

@@ -310,6 +310,7 @@ fn huge_pages_are_for_big_dense_heaps() {
 }
 
 #[test]
+#[cfg_attr(not(target_os = "linux"), ignore = "only Linux has huge pages")]
 fn buffers_get_huge_pages_only_if_the_program_fills_them() {
     for size in [64 * 1024, MIB, 3 * MIB] {
         let mut model = Model::new(PAGE);

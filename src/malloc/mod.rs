@@ -19,6 +19,7 @@
 //! ```
 
 #[cfg_attr(not(native), path = "fallback.rs")]
+#[cfg_attr(all(native, feature = "checked"), path = "checked.rs")]
 mod blocks;
 #[doc(hidden)]
 pub mod replace;

@@ -55,6 +55,7 @@ impl FakeKernel {
         let total = len + room + MAP_GRANULE;
         settings.charge(len).then_some(())?;
         let start = Kernel.map(total)?;
+        Kernel.advise_huge(start, total, false);
         settings.backing.push((start, total));
         // SAFETY: a spare granule was mapped for this.
         Some(unsafe { start.add(start.align_offset(self.page_size)) })
@@ -120,6 +121,10 @@ unsafe impl Memory for FakeKernel {
 
     fn advise_huge(&self, start: NonNull<u8>, len: usize, huge: bool) {
         self.call(start.addr().get(), len).huge = huge;
+    }
+
+    fn is_mostly_resident(&self, start: NonNull<u8>, len: usize) -> bool {
+        Kernel.is_mostly_resident(start, len)
     }
 
     fn collapse(&self, start: NonNull<u8>, len: usize) {

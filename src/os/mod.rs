@@ -56,6 +56,11 @@ pub(crate) unsafe trait Memory {
 
     /// Moves what is resident of a mapped range to huge pages now, if the system allows.
     fn collapse(&self, start: NonNull<u8>, len: usize);
+
+    /// Whether at least half of a range is resident. Only systems with huge pages need to know.
+    fn is_mostly_resident(&self, _start: NonNull<u8>, _len: usize) -> bool {
+        true
+    }
 }
 
 /// The real operating system.

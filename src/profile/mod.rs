@@ -50,7 +50,7 @@ pub fn write_file(path: impl AsRef<Path>) -> io::Result<()> {
     })
 }
 
-pub(crate) extern "C" fn write_at_exit() {
+pub(crate) fn write_at_exit() {
     let Some(path) = env::var_os("BANDITALLOC_PROFILE").filter(|path| !path.is_empty()) else {
         return;
     };

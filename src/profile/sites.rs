@@ -2,8 +2,8 @@
 
 use crate::fast_path;
 use crate::lock::{Lock, RawLock};
-use core::alloc::Layout;
 use crate::sync::AtomicU64;
+use core::alloc::Layout;
 use core::sync::atomic::Ordering::Relaxed;
 
 /// Deeper stacks lose their outermost frames.

@@ -7,7 +7,7 @@ use super::{registry, threads};
 use crate::config::{self, Config};
 use crate::heap::HEAP;
 use crate::lock::{self, RawLock};
-use crate::{background, learn, os, stats};
+use crate::{background, hooks, learn, os};
 use core::cell::Cell;
 use core::sync::atomic::{AtomicBool, Ordering};
 
@@ -31,11 +31,7 @@ pub(super) fn set_up() {
         apply(None, &config);
         IS_SET_UP.store(true, Ordering::Release);
         drop(config);
-        os::at_exit(stats::print_at_exit);
-        #[cfg(feature = "profile")]
-        os::at_exit(crate::profile::write_at_exit);
-        #[cfg(feature = "checked")]
-        os::at_exit(crate::checked::empty_quarantine);
+        os::at_exit(hooks::at_exit);
     }
 }
 
@@ -57,10 +53,7 @@ fn every_lock() -> impl Iterator<Item = &'static RawLock> {
         learn::lock(),
         registry::lock(),
     ];
-    let locks = outer.into_iter().chain(HEAP.locks());
-    #[cfg(feature = "profile")]
-    let locks = locks.chain([crate::profile::lock()]);
-    locks
+    outer.into_iter().chain(HEAP.locks()).chain(hooks::locks())
 }
 
 extern "C" fn before_fork() {

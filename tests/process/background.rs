@@ -26,6 +26,7 @@ crate::scenarios![
     the_thread_stops_and_starts on Linux,
     slow_paths_purge_if_the_thread_cannot_start on Linux after "export BANDITALLOC_PURGE_MS=50",
     nothing_is_purged_when_purging_is_off after "export BANDITALLOC_PURGE_MS=off",
+    the_thread_is_not_pinned_with_its_starter on Linux,
     the_thread_takes_no_signal on Linux,
     the_thread_never_wakes_while_idle on Linux after "export BANDITALLOC_PURGE_MS=50",
     a_forked_child_gets_its_own_thread on Linux after "export BANDITALLOC_PURGE_MS=50",
@@ -220,4 +221,23 @@ fn the_thread_does_not_outlive_the_others() {
         libc::pthread_join(thread, &mut status);
         assert!(status.is_null(), "{status:?}");
     }
+}
+
+#[cfg(target_os = "linux")]
+fn the_thread_is_not_pinned_with_its_starter() {
+    let starter = thread::spawn(|| {
+        crate::linux::pin_to_one_core();
+        banditalloc::start_background().unwrap();
+    });
+    starter.join().unwrap();
+    let cores = |status: PathBuf| {
+        let status = fs::read_to_string(status).unwrap();
+        status
+            .lines()
+            .find(|line| line.starts_with("Cpus_allowed:"))
+            .map(String::from)
+    };
+    eventually("it may run where the main thread may", || {
+        cores(background_status().unwrap()) == cores("/proc/self/status".into())
+    });
 }

@@ -14,18 +14,27 @@ use std::time::Duration;
 crate::scenarios![
     the_policy_follows_the_workload_and_resets,
     the_learner_leaves_a_parked_threads_cache_alone after "export BANDITALLOC_PURGE_MS=20",
-    the_learner_allocates_nothing,
+    the_learner_allocates_nothing after "export BANDITALLOC_PROFILE_INTERVAL=off",
     new_threads_are_prewarmed,
     a_thread_caches_at_most_its_budget after "export BANDITALLOC_LEARN=0 BANDITALLOC_ARM=3",
-    statistics_return_to_the_baseline_while_another_thread_frees,
-    statistics_count_refills_drains_and_hits,
+    statistics_return_to_the_baseline_while_another_thread_frees after "export BANDITALLOC_PROFILE_INTERVAL=off",
+    statistics_count_refills_drains_and_hits after "export BANDITALLOC_PROFILE_INTERVAL=off",
     settings_come_from_the_environment,
     huge_pages_can_be_turned_off on Linux after "export BANDITALLOC_HUGE_PAGES=NO",
     print_settings,
 ];
 
+/// A size in the class of 224 bytes, even with the trailer of the checked mode.
+const FITS_224: usize = 208;
+
 fn class(size: usize) -> ClassStats {
     *stats().classes().iter().find(|c| c.size == size).unwrap()
+}
+
+/// In checked mode, freed blocks count as in use until something empties the quarantine.
+fn settled_stats() -> banditalloc::Stats {
+    banditalloc::verify().unwrap();
+    stats()
 }
 
 fn bursts<const SIZE: usize>(depth: usize, count: usize) {
@@ -34,7 +43,7 @@ fn bursts<const SIZE: usize>(depth: usize, count: usize) {
 
 fn learn_deep_bursts() {
     eventually("deep bursts get the largest arm", || {
-        bursts::<224>(3500, 50);
+        bursts::<FITS_224>(3500, 50);
         class(224).arm == 3
     });
 }
@@ -59,9 +68,9 @@ fn the_policy_follows_the_workload_and_resets() {
 fn the_learner_leaves_a_parked_threads_cache_alone() {
     let (ready, parked) = mpsc::channel();
     thread::spawn(move || {
-        bursts::<224>(300, 20);
+        bursts::<FITS_224>(300, 20);
         banditalloc::purge();
-        bursts::<224>(40, 1);
+        bursts::<FITS_224>(200, 1);
         ready.send(()).unwrap();
         loop {
             thread::park();
@@ -83,7 +92,7 @@ fn the_learner_leaves_a_parked_threads_cache_alone() {
 fn the_learner_allocates_nothing() {
     // A thread's first allocation in a class is a refill, so none can go uncounted.
     let refills = || {
-        let (stats, mut refills) = (stats(), [0; 64]);
+        let (stats, mut refills) = (settled_stats(), [0; 64]);
         let others = stats.classes().iter().filter(|class| class.size != 224);
         refills
             .iter_mut()
@@ -95,7 +104,7 @@ fn the_learner_allocates_nothing() {
     let before = refills();
     banditalloc::start_background().unwrap();
     eventually("the learner has had many events", || {
-        blocks.extend((0..20_000).map(|_| Box::new([1u8; 224])));
+        blocks.extend((0..20_000).map(|_| Box::new([1u8; FITS_224])));
         std::hint::black_box(&mut blocks).clear();
         stats().events > 20
     });
@@ -106,7 +115,7 @@ fn new_threads_are_prewarmed() {
     banditalloc::start_background().unwrap();
     let refills_of_a_thread = || {
         let before = class(224).refills;
-        thread::spawn(|| bursts::<224>(100, 1)).join().unwrap();
+        thread::spawn(|| bursts::<FITS_224>(100, 1)).join().unwrap();
         class(224).refills - before
     };
     assert!(refills_of_a_thread() > 2);
@@ -121,7 +130,9 @@ fn a_thread_caches_at_most_its_budget() {
     for &size in sizes.iter().chain(sizes.iter().rev()) {
         for _ in 0..3 {
             let count = class(size).drain_threshold;
-            drop(Vec::from_iter((0..count).map(|_| Stamped::new(size, 1, 1))));
+            drop(Vec::from_iter(
+                (0..count).map(|_| Stamped::new(size - size / 8, 1, 1)),
+            ));
         }
         // Another thread's purge empties the transfer caches, but not this thread's cache.
         thread::spawn(banditalloc::purge).join().unwrap();
@@ -131,11 +142,11 @@ fn a_thread_caches_at_most_its_budget() {
 }
 
 fn statistics_return_to_the_baseline_while_another_thread_frees() {
-    let baseline = stats().in_use_bytes;
+    let baseline = settled_stats().in_use_bytes;
     for _ in 0..5 {
-        let blocks = (boxes::<96>(30 * MIB), boxes::<{ 40 * KIB }>(30 * MIB));
+        let blocks = (boxes::<1000>(30 * MIB), boxes::<{ 400 * KIB }>(30 * MIB));
         let peak = stats().in_use_bytes;
-        assert!((60 * MIB..66 * MIB).contains(&(peak - baseline)), "{peak}");
+        assert!((59 * MIB..63 * MIB).contains(&(peak - baseline)), "{peak}");
         let freeing = thread::spawn(|| drop(blocks));
         while !freeing.is_finished() {
             let stats = stats();
@@ -146,13 +157,15 @@ fn statistics_return_to_the_baseline_while_another_thread_frees() {
             assert!(stats.resident_bytes <= stats.mapped_bytes, "{stats}");
         }
         freeing.join().unwrap();
-        assert_below!(stats().in_use_bytes.abs_diff(baseline), KIB);
+        assert_below!(settled_stats().in_use_bytes.abs_diff(baseline), KIB);
     }
 }
 
 fn statistics_count_refills_drains_and_hits() {
     let before = class(224);
-    thread::spawn(|| bursts::<224>(5000, 2)).join().unwrap();
+    thread::spawn(|| bursts::<FITS_224>(5000, 2))
+        .join()
+        .unwrap();
     let after = class(224);
     let refills = after.refills - before.refills;
     assert!((10..200).contains(&refills) && after.drains > before.drains);
@@ -219,6 +232,18 @@ fn settings_come_from_the_environment() {
 
 #[cfg(target_os = "linux")]
 fn huge_pages_can_be_turned_off() {
+    // The advice shows whatever the kernel's own setting is.
+    let is_advised = || {
+        std::fs::read_to_string("/proc/self/smaps")
+            .unwrap()
+            .contains(" hg")
+    };
     let _blocks = boxes::<256>(32 * MIB);
+    assert!(!is_advised());
     assert_eq!(status_of("/proc/self/smaps_rollup", "AnonHugePages"), 0);
+    banditalloc::configure(|config| config.huge_pages = true);
+    assert_eq!(
+        is_advised(),
+        std::fs::exists("/sys/kernel/mm/transparent_hugepage").unwrap()
+    );
 }

@@ -9,11 +9,11 @@ use std::thread;
 
 crate::scenarios![
     try_reserve_fails_at_the_limit_and_succeeds_after_frees after "export BANDITALLOC_LIMIT=64M",
-    blocks_of_every_size_stay_within_the_limit after "export BANDITALLOC_LIMIT='.0625 gb'",
+    blocks_of_every_size_stay_within_the_limit after "export BANDITALLOC_LIMIT=.0625gb",
     threads_share_the_limit after "export BANDITALLOC_LIMIT=64MiB",
     holes_in_spans_count_as_free after "export BANDITALLOC_LIMIT=64M BANDITALLOC_PURGE_MS=off",
     caches_shrink_near_the_limit after "export BANDITALLOC_LEARN=0 BANDITALLOC_ARM=3",
-    a_percentage_is_of_the_available_memory after "export BANDITALLOC_LIMIT=50%",
+    a_percentage_is_of_the_available_memory on Linux after "export BANDITALLOC_LIMIT=50%",
 ];
 
 const LIMIT: usize = 64 * MIB;
@@ -95,8 +95,9 @@ fn caches_shrink_near_the_limit() {
     assert_below!(MIB / 2, cached_after_bursts());
 }
 
+#[cfg(target_os = "linux")]
 fn a_percentage_is_of_the_available_memory() {
-    let machine = crate::probe::status_of("/proc/meminfo", "MemTotal") * KIB;
+    let machine = crate::linux::status_of("/proc/meminfo", "MemTotal") * KIB;
     let limit = banditalloc::config().limit.unwrap();
     assert!(
         (64 * MIB..=machine / 2).contains(&limit),

@@ -22,11 +22,12 @@ pub fn mappings() -> usize {
         .count()
 }
 
+/// Those of this thread.
 pub fn page_faults() -> usize {
     // SAFETY: `rusage` is plain data, which the call fills in.
     unsafe {
         let mut usage: libc::rusage = std::mem::zeroed();
-        assert_eq!(libc::getrusage(libc::RUSAGE_SELF, &mut usage), 0);
+        assert_eq!(libc::getrusage(libc::RUSAGE_THREAD, &mut usage), 0);
         usage.ru_minflt as usize
     }
 }
@@ -35,4 +36,17 @@ pub fn page_faults() -> usize {
 pub fn tasks() -> Vec<PathBuf> {
     let tasks = fs::read_dir("/proc/self/task").unwrap();
     tasks.map(|task| task.unwrap().path()).collect()
+}
+
+/// Keeps this thread, and those that it starts, on its present core.
+pub fn pin_to_one_core() {
+    // SAFETY: the set is plain data, of the size that is passed.
+    unsafe {
+        let mut one_core: libc::cpu_set_t = std::mem::zeroed();
+        libc::CPU_SET(libc::sched_getcpu() as usize, &mut one_core);
+        assert_eq!(
+            libc::sched_setaffinity(0, size_of_val(&one_core), &one_core),
+            0
+        );
+    }
 }

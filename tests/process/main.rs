@@ -3,11 +3,16 @@
 //! Under qemu, the variable `QEMU` holds the command that starts this program.
 
 mod background;
+#[cfg(feature = "checked")]
+mod checked;
 mod learning;
+mod limit;
 #[cfg(target_os = "linux")]
 mod linux;
 mod memory;
 mod probe;
+#[cfg(feature = "profile")]
+mod profile;
 #[path = "../support/mod.rs"]
 mod support;
 mod threads;
@@ -94,6 +99,13 @@ fn main() -> ExitCode {
         threads::SCENARIOS,
         background::SCENARIOS,
         learning::SCENARIOS,
+        limit::SCENARIOS,
+        #[cfg(feature = "checked")]
+        checked::SCENARIOS,
+        #[cfg(feature = "profile")]
+        profile::SCENARIOS,
+        #[cfg(feature = "profile")]
+        profile::with_reader::SCENARIOS,
     ]
     .into_iter()
     .flatten();
@@ -104,9 +116,21 @@ fn main() -> ExitCode {
         banditalloc::verify().unwrap();
         return ExitCode::SUCCESS;
     }
+    // Without Go, the profiles cannot be read back.
+    #[cfg(feature = "profile")]
+    let unreadable = match env::var_os("BANDITALLOC_REQUIRE_GO").is_some()
+        || profile::with_reader::is_available()
+    {
+        true => &[],
+        false => profile::with_reader::SCENARIOS,
+    };
+    #[cfg(not(feature = "profile"))]
+    let unreadable: &[Scenario] = &[];
     let is_emulated = env::var_os("QEMU").is_some();
     let trials = scenarios.map(|scenario| {
-        let can_run = cfg!(native) && scenario.run.is_some();
+        let can_run = cfg!(native)
+            && scenario.run.is_some()
+            && unreadable.iter().all(|other| other.name != scenario.name);
         Trial::test(scenario.name, || run_in_child(scenario))
             .with_ignored_flag(!can_run || is_emulated && scenario.needs_real_kernel)
     });

@@ -10,6 +10,8 @@ use std::hint::black_box;
 crate::scenarios![
     a_small_address_space_is_usable_and_recovers on Linux after "ulimit -v 262144",
     memory_of_one_class_serves_another,
+    barely_used_buffers_stay_small on Linux,
+    fork_works_with_more_reserved_than_the_machine_has on Linux,
     many_large_blocks_share_few_mappings on Linux,
     a_fresh_zeroed_block_is_not_touched,
     a_zeroed_block_is_zero_on_locked_pages on Linux,
@@ -17,7 +19,7 @@ crate::scenarios![
     growth_of_a_vast_block_makes_no_second_copy,
     large_buffers_in_a_loop_stay_warm on Linux,
     purge_returns_free_pages_inside_spans,
-    purge_returns_address_space on Linux after "ulimit -v 262144",
+    purge_returns_address_space on Linux after "ulimit -v 262144; export BANDITALLOC_PROFILE_INTERVAL=off",
 ];
 
 pub fn boxes<const SIZE: usize>(bytes: usize) -> Vec<Box<[u8; SIZE]>> {
@@ -31,7 +33,7 @@ pub fn drop_shuffled<T>(mut items: Vec<T>) {
 #[cfg(target_os = "linux")]
 fn a_small_address_space_is_usable_and_recovers() {
     let mut live = Vec::with_capacity(300_000);
-    for size in [KIB, MIB, 20 * KIB, 5 * MIB, KIB] {
+    for size in [1000, MIB, 20_000, 5 * MIB, 1000] {
         live.extend(std::iter::from_fn(|| Stamped::try_new(size, 8, 3)));
         let (used, grew) = (live.len() * size, live[0].resize(64 * MIB));
         live.clear();
@@ -136,4 +138,36 @@ fn purge_returns_address_space() {
     banditalloc::purge();
     let thread = std::thread::Builder::new().stack_size(128 * MIB);
     thread.spawn(|| {}).unwrap().join().unwrap();
+}
+
+#[cfg(target_os = "linux")]
+fn barely_used_buffers_stay_small() {
+    for (count, capacity) in [(500, MIB), (5000, 64 * KIB)] {
+        let before = rss();
+        let buffer = |_| {
+            let mut buffer = Vec::with_capacity(capacity);
+            buffer.extend([1u8; 100]);
+            buffer
+        };
+        std::mem::forget(black_box(Vec::from_iter((0..count).map(buffer))));
+        assert_below!(rss(), before + count * capacity / 4);
+    }
+}
+
+#[cfg(target_os = "linux")]
+fn fork_works_with_more_reserved_than_the_machine_has() {
+    let kib =
+        ["MemTotal", "SwapTotal"].map(|field| crate::linux::status_of("/proc/meminfo", field));
+    let machine = (kib[0] + kib[1]).saturating_mul(KIB);
+    let reserve = |bytes: usize| {
+        let mut block = Vec::<u8>::new();
+        block.try_reserve(bytes).ok().map(|()| black_box(block))
+    };
+    let held = [(); 3].map(|()| reserve(machine / 2));
+    crate::probe::in_fork(|| {});
+    // In its default mode the kernel grants those, but no single request beyond the machine.
+    let mode = std::fs::read_to_string("/proc/sys/vm/overcommit_memory").unwrap();
+    if mode.trim() == "0" && cfg!(target_pointer_width = "64") {
+        assert!(held.iter().all(Option::is_some) && reserve(2 * machine).is_none());
+    }
 }

@@ -1,5 +1,7 @@
 //! What the kernel says about this process.
 
+use std::ffi::OsStr;
+use std::process::Output;
 use std::time::{Duration, Instant};
 
 pub fn rss() -> usize {
@@ -90,9 +92,20 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     }
 }
 
+/// Runs a scenario with more variables, whatever comes of it.
+pub fn rerun_to_its_end<'a>(
+    scenario: &str,
+    variables: impl IntoIterator<Item = (impl AsRef<OsStr>, &'a str)>,
+) -> Output {
+    crate::child(scenario, "").envs(variables).output().unwrap()
+}
+
 /// Runs a scenario with more variables, and returns its standard error.
-pub fn rerun<'a>(scenario: &str, variables: impl Iterator<Item = (String, &'a str)>) -> String {
-    let output = crate::child(scenario, "").envs(variables).output().unwrap();
+pub fn rerun<'a>(
+    scenario: &str,
+    variables: impl IntoIterator<Item = (impl AsRef<OsStr>, &'a str)>,
+) -> String {
+    let output = rerun_to_its_end(scenario, variables);
     assert!(output.status.success(), "{output:?}");
     String::from_utf8(output.stderr).unwrap()
 }

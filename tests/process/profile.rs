@@ -1,6 +1,6 @@
 //! The heap profiler, read back by `go tool pprof`.
 
-use crate::probe::{in_fork, rerun};
+use crate::probe::rerun;
 use crate::support::{KIB, MIB};
 use crate::threads::mixed_load;
 use std::hint::black_box;
@@ -136,7 +136,8 @@ fn dumping_under_load_finishes() {
                 }
             });
         }
-        (0..10).for_each(|_| in_fork(|| mixed_load(4)));
+        #[cfg(unix)]
+        (0..10).for_each(|_| crate::probe::in_fork(|| mixed_load(4)));
         let dump = || (0..3).try_for_each(|_| banditalloc::profile::write(io::sink()));
         let other = scope.spawn(dump);
         dump().and(other.join().unwrap()).unwrap();

@@ -19,6 +19,7 @@ crate::scenarios![
     destructors_allocate_in_many_threads on Linux,
     exiting_threads_hand_their_caches_back,
     slow_paths_keep_the_last_error,
+    the_first_allocation_fits_a_small_stack,
     others_go_on_after_an_early_thread_exits on Linux,
     a_consumer_that_only_frees_hands_memory_back,
     many_threads_on_one_core_all_finish on Linux,
@@ -219,15 +220,7 @@ fn a_consumer_that_only_frees_hands_memory_back() {
 
 #[cfg(target_os = "linux")]
 fn many_threads_on_one_core_all_finish() {
-    // SAFETY: the set is plain data, of the size that is passed.
-    unsafe {
-        let mut one_core: libc::cpu_set_t = std::mem::zeroed();
-        libc::CPU_SET(libc::sched_getcpu() as usize, &mut one_core);
-        assert_eq!(
-            libc::sched_setaffinity(0, size_of_val(&one_core), &one_core),
-            0
-        );
-    }
+    crate::linux::pin_to_one_core();
     thread::scope(|scope| {
         for stamp in 1..=32 {
             scope.spawn(move || {
@@ -239,4 +232,9 @@ fn many_threads_on_one_core_all_finish() {
             });
         }
     });
+}
+
+fn the_first_allocation_fits_a_small_stack() {
+    let thread = thread::Builder::new().stack_size(32 * KIB);
+    thread.spawn(|| mixed_load(1)).unwrap().join().unwrap();
 }

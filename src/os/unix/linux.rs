@@ -52,6 +52,47 @@ pub(super) fn collapse(start: NonNull<u8>, len: usize) {
     }
 }
 
+/// Looks at the first 4 MiB at most.
+pub(super) fn is_mostly_resident(start: NonNull<u8>, len: usize, page_size: usize) -> bool {
+    let mut flags = [0; 1024];
+    let flags = &mut flags[..(len / page_size).clamp(1, 1024)];
+    let first = start
+        .as_ptr()
+        .map_addr(|address| address & !(page_size - 1));
+    // SAFETY: there is a flag for each page. If the call fails, they stay zero.
+    keeping_errno(|| unsafe {
+        libc::mincore(first.cast(), flags.len() * page_size, flags.as_mut_ptr())
+    });
+    2 * flags.iter().filter(|&&flag| flag & 1 == 1).count() >= flags.len()
+}
+
+/// A new thread inherits the real-time policy and the pinning of its starter. This undoes both, by
+/// calls that it makes only when needed, as sandboxes often forbid them.
+pub(super) fn become_ordinary_thread() {
+    // SAFETY: the sets and the parameters are plain data, of the sizes that are passed.
+    unsafe {
+        let policy = libc::syscall(libc::SYS_sched_getscheduler, 0);
+        if [libc::SCHED_FIFO, libc::SCHED_RR]
+            .map(c_long::from)
+            .contains(&policy)
+        {
+            libc::pthread_setschedparam(
+                libc::pthread_self(),
+                libc::SCHED_OTHER,
+                &core::mem::zeroed(),
+            );
+        }
+        let (mut own, mut main): (libc::cpu_set_t, libc::cpu_set_t) = core::mem::zeroed();
+        let size = size_of_val(&own);
+        if libc::sched_getaffinity(0, size, &mut own) == 0
+            && libc::sched_getaffinity(libc::getpid(), size, &mut main) == 0
+            && !libc::CPU_EQUAL(&own, &main)
+        {
+            libc::sched_setaffinity(0, size, &main);
+        }
+    }
+}
+
 /// The time-out is seconds and nanoseconds. The C library's `timespec` may be wider than that.
 fn futex(word: &AtomicU32, operation: c_int, value: u32, timeout: Option<&[c_long; 2]>) {
     let (word, operation) = (word.as_ptr(), operation | libc::FUTEX_PRIVATE_FLAG);

@@ -6,6 +6,7 @@ use core::ffi::c_int;
 use core::ptr::{self, NonNull};
 
 const HUGE_PAGE: usize = 2 << 20;
+const MAY_BE_ABSURD: usize = 256 << 20;
 
 /// Maps private, zeroed memory.
 ///
@@ -21,8 +22,15 @@ pub(super) unsafe fn map_with(flags: c_int, at: *mut u8, len: usize) -> Option<N
 
 /// Maps at `hint` if that is vacant, and elsewhere if not.
 fn map_near(hint: usize, len: usize) -> Option<NonNull<u8>> {
-    // SAFETY: without `MAP_FIXED`, no existing mapping is affected.
-    unsafe { map_with(0, ptr::without_provenance_mut(hint), len) }
+    // SAFETY: without `MAP_FIXED`, no existing mapping is affected, and the trial is never used.
+    unsafe {
+        // The kernel refuses an absurd request only if it is to account for it.
+        if len >= MAY_BE_ABSURD {
+            Kernel.unmap(map_with(0, ptr::null_mut(), len)?, len);
+        }
+        // The heap is one mapping, and `fork` fails if one that is accounted for exceeds memory.
+        map_with(libc::MAP_NORESERVE, ptr::without_provenance_mut(hint), len)
+    }
 }
 
 // SAFETY: private anonymous mappings are zeroed and ours alone, and read as zeros again after
@@ -72,6 +80,11 @@ unsafe impl Memory for Kernel {
 
     fn advise_huge(&self, start: NonNull<u8>, len: usize, huge: bool) {
         system::advise_huge(start, len, huge);
+    }
+
+    #[cfg(target_os = "linux")]
+    fn is_mostly_resident(&self, start: NonNull<u8>, len: usize) -> bool {
+        system::is_mostly_resident(start, len, self.page_size())
     }
 
     fn collapse(&self, start: NonNull<u8>, len: usize) {

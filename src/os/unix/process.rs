@@ -1,7 +1,7 @@
 //! The process: its clock, environment, files and hooks.
 
 use super::{keeping_errno, system};
-use core::ffi::CStr;
+use core::ffi::{CStr, c_int};
 use core::time::Duration;
 
 fn read_clock(clock: libc::clockid_t) -> Duration {
@@ -39,10 +39,26 @@ pub(crate) fn with_variable(name: &CStr, read: impl FnOnce(&[u8])) {
     }
 }
 
+/// For calls that are cancellation points: a pending `pthread_cancel` must not unwind the allocator.
+fn uncancellable<T>(call: impl FnOnce() -> T) -> T {
+    unsafe extern "C" {
+        fn pthread_setcancelstate(state: c_int, old: *mut c_int) -> c_int;
+    }
+    const DISABLE: c_int = if cfg!(target_os = "macos") { 0 } else { 1 };
+    let mut old = DISABLE;
+    // SAFETY: the state is valid, and `old` is writable.
+    let mut set =
+        |state: Option<c_int>| unsafe { pthread_setcancelstate(state.unwrap_or(old), &mut old) };
+    set(Some(DISABLE));
+    let result = keeping_errno(call);
+    set(None);
+    result
+}
+
 /// The start of a small file.
 pub(crate) fn read_file<'a>(path: &CStr, buffer: &'a mut [u8]) -> Option<&'a [u8]> {
     // SAFETY: the path is terminated, the buffer is writable, and the descriptor is ours.
-    let len = keeping_errno(|| unsafe {
+    let len = uncancellable(|| unsafe {
         let file = libc::open(path.as_ptr(), libc::O_RDONLY | libc::O_CLOEXEC);
         (file >= 0).then_some(())?;
         let len = libc::read(file, buffer.as_mut_ptr().cast(), buffer.len());
@@ -55,7 +71,7 @@ pub(crate) fn read_file<'a>(path: &CStr, buffer: &'a mut [u8]) -> Option<&'a [u8
 /// Writes to standard error, unbuffered and ignoring failure.
 pub(crate) fn write_stderr(bytes: &[u8]) {
     // SAFETY: the slice is readable for its length.
-    keeping_errno(|| unsafe {
+    uncancellable(|| unsafe {
         libc::write(libc::STDERR_FILENO, bytes.as_ptr().cast(), bytes.len())
     });
 }

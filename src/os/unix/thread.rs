@@ -19,6 +19,8 @@ impl Thread {
     /// Starts `run` without using the global allocator. `name` has at most 15 bytes.
     pub(crate) fn spawn(name: &CStr, run: fn()) -> io::Result<Self> {
         extern "C" fn enter(run: *mut c_void) -> *mut c_void {
+            #[cfg(target_os = "linux")]
+            system::become_ordinary_thread();
             // SAFETY: `spawn` passes a `fn()`.
             unsafe { core::mem::transmute::<*mut c_void, fn()>(run)() };
             ptr::without_provenance_mut(system::task_id())

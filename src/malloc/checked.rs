@@ -1,0 +1,36 @@
+//! The four operations behind every C entry point, in checked mode: a block's tag has its layout.
+
+use crate::checked;
+use crate::heap::Block;
+use core::alloc::Layout;
+
+/// `align` is a power of two, and at least [`MIN_ALIGN`](super::MIN_ALIGN).
+pub(super) fn allocate(size: usize, align: usize, zeroed: bool) -> Option<Block> {
+    checked::allocate(Layout::from_size_align(size.max(1), align).ok()?, zeroed)
+}
+
+/// # Safety
+/// No other thread uses the block, and the caller gives it up.
+pub(super) unsafe fn free(block: Block) {
+    // SAFETY: the caller's promise.
+    unsafe { checked::free(block, checked::layout_of(block)) }
+}
+
+/// Just what was asked for, so that any overrun shows.
+///
+/// # Safety
+/// No other thread frees the block.
+pub(super) unsafe fn usable_size(block: Block) -> usize {
+    // SAFETY: the caller's promise.
+    unsafe { checked::layout_of(block).size() }
+}
+
+/// # Safety
+/// As for [`free`], but on failure the block stays. `size` is not zero.
+pub(super) unsafe fn resize(block: Block, size: usize) -> Option<Block> {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let old = checked::layout_of(block);
+        checked::resize(block, old, Layout::from_size_align(size, old.align()).ok()?)
+    }
+}
