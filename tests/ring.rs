@@ -93,6 +93,33 @@ fn a_leaked_block_holds_the_tail_until_a_reset() {
     }
 }
 
+/// A reset may find live, leaked and released blocks in one lap or two.
+#[test]
+fn a_reset_ring_behaves_as_a_new_one() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    let mut ring = Ring::new(24 * ALIGN).unwrap();
+    for _ in 0..500 {
+        let new = Ring::new(ring.capacity()).unwrap();
+        let mut live = Vec::new();
+        for _ in 0..rng.usize(..100) {
+            let len = rng.usize(..4 * ALIGN) / rng.usize(1..4);
+            let blocks = [&ring, &new].map(|ring| ring.try_alloc::<u8>(len));
+            assert_eq!(blocks[0].is_ok(), blocks[1].is_ok());
+            live.push(blocks);
+            if live.len() > 8 {
+                drop(live.remove(rng.usize(..4)));
+            }
+            if rng.u8(..16) == 0 {
+                assert_eq!(ring.used(), new.used());
+            }
+        }
+        live.into_iter()
+            .filter(|_| rng.bool())
+            .for_each(mem::forget);
+        ring.reset();
+    }
+}
+
 #[test]
 fn a_panic_while_writing_releases_the_block() {
     let ring = Ring::new(64).unwrap();

@@ -1,8 +1,21 @@
 //! A block's space is reused only after everything its last owner did.
 
 use super::{ALIGN, Ring};
+use loom::sync::atomic::AtomicU32;
 use loom::{cell::UnsafeCell, thread};
 use std::rc::Rc;
+use std::time::Duration;
+
+pub(super) fn zeroed(len: usize) -> Option<Box<[AtomicU32]>> {
+    Some((0..len).map(|_| AtomicU32::new(0)).collect())
+}
+
+/// A nap may end without a wake-up, and here each one does.
+pub(super) fn wait(_: &AtomicU32, _: u32, _: Option<Duration>) {
+    thread::yield_now();
+}
+
+pub(super) fn wake_one(_: &AtomicU32) {}
 
 #[test]
 fn space_is_handed_back_after_releases_in_any_order() {

@@ -74,18 +74,18 @@ pub use block::Block;
 pub use error::RingError;
 pub(crate) use {memory::Memory, offsets::Offsets};
 
-use crossbeam_utils::CachePadded;
 use releases::Releases;
-use std::cell::{Cell, UnsafeCell};
+use std::cell::UnsafeCell;
 use std::fmt;
 use std::mem::MaybeUninit;
+use std::num::NonZero;
 use std::ptr::NonNull;
 use wait::spin_until;
 
 /// Every block starts at a multiple of this many bytes, and takes a multiple of it.
 pub const ALIGN: usize = 64;
 
-/// Tickets and block ends are kept in 32 bits. This is 128 GiB.
+/// Block ends are kept in 32 bits. This is 128 GiB.
 const MOST_UNITS: usize = 1 << 31;
 
 /// The space that `len` items take, saturating.
@@ -102,10 +102,7 @@ pub(crate) fn padded_size<T>(len: usize) -> usize {
 pub struct Ring {
     memory: Memory,
     offsets: UnsafeCell<Offsets>,
-    next_ticket: Cell<u32>,
-    oldest_ticket: Cell<u32>,
-    /// Padded so that releasing threads never read the line that allocation writes.
-    releases: CachePadded<Releases>,
+    releases: Releases,
 }
 
 impl Ring {
@@ -117,17 +114,14 @@ impl Ring {
         let refused = RingError::Capacity {
             requested: capacity,
         };
-        let units = capacity.div_ceil(ALIGN);
-        if units > MOST_UNITS {
-            return Err(refused);
-        }
+        let units = NonZero::new(capacity.div_ceil(ALIGN))
+            .filter(|units| units.get() <= MOST_UNITS)
+            .ok_or(refused)?;
         let memory = Memory::new(capacity)?;
         Ok(Self {
             offsets: UnsafeCell::new(Offsets::new(memory.len())),
             memory,
-            next_ticket: Cell::new(0),
-            oldest_ticket: Cell::new(0),
-            releases: CachePadded::new(Releases::new(units).ok_or(refused)?),
+            releases: Releases::new(units).ok_or(refused)?,
         })
     }
 
@@ -178,9 +172,7 @@ impl Ring {
 
     /// Empties the ring. This recovers blocks that were leaked with [`std::mem::forget`].
     pub fn reset(&mut self) {
-        let oldest = self.oldest_ticket.take();
-        let count = self.next_ticket.take().wrapping_sub(oldest);
-        self.releases.clear(oldest, count);
+        self.releases.clear();
         *self.offsets.get_mut() = Offsets::new(self.capacity());
     }
 
@@ -206,21 +198,17 @@ impl Ring {
             let size = padded_size::<T>(len).max(ALIGN);
             (make_room(self, size)?, size)
         };
-        let ticket = self.next_ticket.get();
-        self.next_ticket.set(ticket.wrapping_add(1));
-        let lease = self.releases.lease(ticket, ((start + size) / ALIGN) as u32);
         // SAFETY: `offsets` keeps blocks aligned, within the memory and apart, and its tail does
-        // not pass this one until the lease is dropped.
+        // not pass this one until the lease is dropped. Each block of a lap takes a unit or more.
         unsafe {
+            let lease = self.releases.lease(((start + size) / ALIGN) as u32);
             let items = NonNull::slice_from_raw_parts(self.memory.at(start).cast(), len);
             Ok(Block::new(items, lease))
         }
     }
 
     fn advance_tail(&self) {
-        let oldest = &self.oldest_ticket;
-        while let Some((count, end)) = self.releases.collect(oldest.get()) {
-            oldest.set(oldest.get().wrapping_add(count));
+        while let Some(end) = self.releases.collect() {
             self.with_offsets(|offsets| offsets.release_through(end as usize * ALIGN));
         }
     }
@@ -233,6 +221,9 @@ impl Ring {
         }
         self.advance_tail();
         let start = self.with_offsets(|offsets| offsets.reserve(needed, ALIGN));
+        if start == Some(0) {
+            self.releases.start_lap();
+        }
         start.ok_or(RingError::Full { needed })
     }
 
@@ -246,7 +237,7 @@ impl Ring {
             if let Some(outcome) = spin_until(attempt) {
                 return outcome;
             }
-            self.releases.wait_for(self.oldest_ticket.get());
+            self.releases.wait_for_oldest();
         }
     }
 }

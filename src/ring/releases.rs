@@ -1,30 +1,39 @@
 //! How blocks, on any thread, tell the allocating side that they are gone.
 
-use super::wait::{lock, nap};
-use crate::sync::atomic::{AtomicBool, AtomicU32, Ordering};
-use crate::sync::{Condvar, Mutex};
+use crate::sync::atomic::{AtomicU32, Ordering};
+use std::cell::Cell;
+use std::num::NonZero;
 use std::time::Duration;
+
+#[cfg(all(test, loom))]
+use super::loom_tests::{wait, wake_one, zeroed};
+#[cfg(not(all(test, loom)))]
+use crate::os::{wait, wake_one};
 
 const FIRST_NAP: Duration = Duration::from_micros(200);
 const LONGEST_NAP: Duration = Duration::from_secs(1);
 
-/// One mark for each block, indexed by its ticket: its number in the order of allocation.
+const LIVE: u32 = 0;
+/// Live, and the allocating side is asleep on it. No block ends here.
+const AWAITED: u32 = u32::MAX;
+
+/// One mark for each block, in the order of allocation.
 ///
-/// A mark is zero while its block is live. Releasing stores where the block ends, and the
-/// allocating side clears the mark as its tail passes. There are at least as many marks as the
-/// ring can hold blocks, so live tickets never share one.
-#[derive(Debug)]
+/// Releasing stores where the block ends, and the allocating side clears the mark as its tail
+/// passes. Live blocks belong to at most two laps of the ring, so laps take the two halves of the
+/// marks in turn. Each starts at the front of its half, which keeps the marks in use few and warm.
 pub(super) struct Releases {
-    /// A power of two of them.
     marks: Box<[AtomicU32]>,
-    waiting: AtomicBool,
-    sleep: Mutex<()>,
-    released: Condvar,
+    next: Cell<usize>,
+    oldest: Cell<usize>,
+    /// Where this lap's marks start.
+    lap_start: Cell<usize>,
+    /// Where the last lap's marks stop, while it has any left.
+    last_lap_end: Cell<Option<usize>>,
 }
 
 /// The right to a block's space.
 pub(super) struct Lease<'ring> {
-    releases: &'ring Releases,
     mark: &'ring AtomicU32,
     /// Where the block ends, in units of the alignment.
     end: u32,
@@ -33,91 +42,116 @@ pub(super) struct Lease<'ring> {
 impl Drop for Lease<'_> {
     #[inline]
     fn drop(&mut self) {
+        // A swap would cost more than the rest of a block's life. Without one, this can miss a
+        // waiter that arrives at the same instant, so waiters only ever nap.
+        let awaited = self.mark.load(Ordering::Relaxed) == AWAITED;
         self.mark.store(self.end, Ordering::Release);
-        // A fence here would cost more than the rest of a block's life. Without one, this load
-        // can miss a waiter that arrives at the same instant, so waiters only ever nap.
-        if self.releases.waiting.load(Ordering::Relaxed) {
-            self.releases.wake();
+        if awaited {
+            wake(self.mark);
         }
     }
 }
 
+#[cold]
+fn wake(mark: &AtomicU32) {
+    wake_one(mark);
+}
+
+/// `len > 0` marks, whose pages cost nothing until they are used.
+#[cfg(not(all(test, loom)))]
+fn zeroed(len: usize) -> Option<Box<[AtomicU32]>> {
+    let layout = std::alloc::Layout::array::<AtomicU32>(len).ok()?;
+    // SAFETY: the layout is the box's and not empty, and zeros are valid marks.
+    unsafe {
+        let first = std::ptr::NonNull::new(std::alloc::alloc_zeroed(layout))?;
+        let marks = std::ptr::slice_from_raw_parts_mut(first.as_ptr().cast(), len);
+        Some(Box::from_raw(marks))
+    }
+}
+
 impl Releases {
-    pub(super) fn new(most_blocks: usize) -> Option<Self> {
-        let len = most_blocks.checked_next_power_of_two()?;
-        let mut marks = Vec::new();
-        marks.try_reserve_exact(len).ok()?;
-        marks.resize_with(len, || AtomicU32::new(0));
+    pub(super) fn new(blocks_per_lap: NonZero<usize>) -> Option<Self> {
         Some(Self {
-            marks: marks.into(),
-            waiting: AtomicBool::new(false),
-            sleep: Mutex::new(()),
-            released: Condvar::new(),
+            marks: zeroed(blocks_per_lap.get().checked_mul(2)?)?,
+            next: Cell::new(0),
+            oldest: Cell::new(0),
+            lap_start: Cell::new(0),
+            last_lap_end: Cell::new(None),
         })
     }
 
+    /// # Safety
+    /// This lap has had fewer blocks than `new` was told, and `end` is from 1 to 2^31.
     #[inline]
-    fn mark(marks: &[AtomicU32], ticket: u32) -> &AtomicU32 {
-        // SAFETY: `marks` is never empty, so the masked index is below its length.
-        unsafe { marks.get_unchecked(ticket as usize & (marks.len() - 1)) }
+    pub(super) unsafe fn lease(&self, end: u32) -> Lease<'_> {
+        let index = self.next.get();
+        self.next.set(index + 1);
+        debug_assert!(index - self.lap_start.get() < self.marks.len() / 2);
+        // SAFETY: by the contract, the index is within this lap's half.
+        let mark = unsafe { self.marks.get_unchecked(index) };
+        Lease { mark, end }
     }
 
-    /// `end` is not zero, and no live lease has this ticket.
-    #[inline]
-    pub(super) fn lease(&self, ticket: u32, end: u32) -> Lease<'_> {
-        Lease {
-            releases: self,
-            mark: Self::mark(&self.marks, ticket),
-            end,
+    /// Every block from before this lap must have been collected.
+    pub(super) fn start_lap(&self) {
+        debug_assert_eq!(self.last_lap_end.get(), None);
+        let start = self.marks.len() / 2 - self.lap_start.get();
+        self.lap_start.set(start);
+        self.last_lap_end.set(Some(self.next.replace(start)));
+        self.leave_spent_lap();
+    }
+
+    fn leave_spent_lap(&self) {
+        if self.last_lap_end.get() == Some(self.oldest.get()) {
+            self.last_lap_end.set(None);
+            self.oldest.set(self.lap_start.get());
         }
     }
 
-    #[cold]
-    fn wake(&self) {
-        if self.waiting.swap(false, Ordering::Relaxed) {
-            drop(lock(&self.sleep));
-            self.released.notify_one();
-        }
+    /// The marks from the oldest to the end of its lap.
+    fn oldest_lap(&self) -> &[AtomicU32] {
+        &self.marks[self.oldest.get()..self.last_lap_end.get().unwrap_or(self.next.get())]
     }
 
-    /// Passes over released blocks from `oldest` on, but not round the end of the marks. Returns
-    /// how many there were and where the last one ends, if there were any.
+    /// Passes over the oldest blocks of one lap that are released. Returns where the last one ends.
     #[inline]
-    pub(super) fn collect(&self, oldest: u32) -> Option<(u32, u32)> {
-        let marks = &self.marks[oldest as usize & (self.marks.len() - 1)..];
-        let is_released = |mark: &&AtomicU32| mark.load(Ordering::Acquire) != 0;
-        let released = &marks[..marks.iter().take_while(is_released).count()];
+    pub(super) fn collect(&self) -> Option<u32> {
+        let marks = self.oldest_lap();
+        let is_released = |mark: &AtomicU32| mark.load(Ordering::Acquire) != LIVE;
+        // Loops over atomics are not unrolled unless their length is fixed.
+        let eights = marks.as_chunks::<8>().0.iter();
+        let whole = 8 * (eights.take_while(|eight| eight.iter().all(is_released))).count();
+        let rest = marks[whole..].iter().take_while(|mark| is_released(mark));
+        let released = &marks[..whole + rest.count()];
         let end = released.last()?.load(Ordering::Relaxed);
         for mark in released {
-            mark.store(0, Ordering::Relaxed);
+            mark.store(LIVE, Ordering::Relaxed);
         }
-        Some((released.len() as u32, end))
+        self.oldest.set(self.oldest.get() + released.len());
+        self.leave_spent_lap();
+        Some(end)
     }
 
-    /// Sleeps until the block with this ticket is released.
-    pub(super) fn wait_for(&self, ticket: u32) {
-        let mut guard = lock(&self.sleep);
-        let mut length = FIRST_NAP;
-        loop {
-            self.waiting.store(true, Ordering::SeqCst);
-            if Self::mark(&self.marks, ticket).load(Ordering::SeqCst) != 0 {
-                return self.waiting.store(false, Ordering::Relaxed);
-            }
-            let timed_out;
-            (guard, timed_out) = nap(&self.sleep, &self.released, guard, length);
-            length = match timed_out {
-                true => LONGEST_NAP.min(length * 4),
-                false => FIRST_NAP,
-            };
+    /// Sleeps until the oldest block is released. There must be one.
+    pub(super) fn wait_for_oldest(&self) {
+        let mark = &self.oldest_lap()[0];
+        let mut nap = FIRST_NAP;
+        while let Ok(_) | Err(AWAITED) =
+            mark.compare_exchange(LIVE, AWAITED, Ordering::Relaxed, Ordering::Relaxed)
+        {
+            wait(mark, AWAITED, Some(nap));
+            nap = LONGEST_NAP.min(nap * 4);
         }
     }
 
-    /// Clears the marks of `count` tickets from `oldest` on.
-    pub(super) fn clear(&mut self, oldest: u32, count: u32) {
-        let start = oldest as usize & (self.marks.len() - 1);
-        let (wrapped, first) = self.marks.split_at_mut(start);
-        let in_first = first.len().min(count as usize);
-        first[..in_first].fill_with(|| AtomicU32::new(0));
-        wrapped[..count as usize - in_first].fill_with(|| AtomicU32::new(0));
+    /// Forgets every block.
+    pub(super) fn clear(&mut self) {
+        let (mut first, next) = (self.oldest.take(), self.next.take());
+        let lap_start = self.lap_start.take();
+        if let Some(end) = self.last_lap_end.take() {
+            self.marks[first..end].fill_with(|| AtomicU32::new(LIVE));
+            first = lap_start;
+        }
+        self.marks[first..next].fill_with(|| AtomicU32::new(LIVE));
     }
 }

@@ -1,8 +1,5 @@
-//! Ways to wait, shared with the task runtime.
+//! Polling before a sleep, shared with the task runtime.
 
-use crate::sync::{Condvar, Mutex, MutexGuard};
-use std::sync::PoisonError;
-use std::time::Duration;
 use std::{hint, thread};
 
 /// Loom explores every interleaving, so polling again would only multiply its work.
@@ -31,27 +28,4 @@ pub(crate) fn spin_until<T>(mut poll: impl FnMut() -> Option<T>) -> Option<T> {
 /// Idles for the time between so many polls.
 pub(crate) fn pause(polls: u32) {
     (0..polls * PAUSES_BETWEEN_POLLS).for_each(|_| hint::spin_loop());
-}
-
-/// Locks a mutex whose holders run no foreign code, so that poisoning means nothing.
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-/// Waits for a notification or for `length`. Returns whether the time ran out.
-pub(super) fn nap<'a>(
-    mutex: &'a Mutex<()>,
-    condvar: &Condvar,
-    guard: MutexGuard<'a, ()>,
-    length: Duration,
-) -> (MutexGuard<'a, ()>, bool) {
-    if MODELLED {
-        // Loom's time-outs never fire, so model one that always does.
-        drop(guard);
-        crate::sync::thread::yield_now();
-        return (lock(mutex), true);
-    }
-    let woken = condvar.wait_timeout(guard, length);
-    let (guard, outcome) = woken.unwrap_or_else(PoisonError::into_inner);
-    (guard, outcome.timed_out())
 }

@@ -5,8 +5,9 @@
 //! orchestrator, never both and never neither. Edges belong to the consumer, which cannot finish,
 //! and so cannot be retired, before every finisher has read its edge.
 
+use super::lock;
 use super::prefetch::prefetch_past;
-use crate::ring::wait::{lock, spin_until};
+use crate::ring::wait::spin_until;
 use crate::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use crate::sync::atomic::{AtomicPtr, AtomicU32};
 use crate::sync::{Condvar, Mutex};

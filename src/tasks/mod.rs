@@ -178,6 +178,14 @@ pub use scope::{Orchestrator, Scope};
 pub use tile::{Tile, TileMut};
 pub use view::View;
 
+use crate::sync::{Mutex, MutexGuard};
+use std::sync::PoisonError;
+
+/// Locks a mutex whose holders run no foreign code, so that poisoning means nothing.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
 mod sealed {
     /// Soundness rests on this crate's implementations being the only ones.
     pub trait Sealed {}

@@ -1,7 +1,8 @@
 //! The ready queue of one worker kind, and the sleep of its idle threads.
 
 use super::graph::TaskIndex;
-use crate::ring::wait::{lock, pause, spin_until};
+use super::lock;
+use crate::ring::wait::{pause, spin_until};
 use crate::sync::atomic::{AtomicUsize, Ordering, fence};
 use crate::sync::{Condvar, Mutex};
 use std::sync::PoisonError;

@@ -2,8 +2,7 @@
 
 use super::graph::{Graph, TaskIndex};
 use super::ready::ReadyQueue;
-use super::{Error, job};
-use crate::ring::wait::lock;
+use super::{Error, job, lock};
 use crate::sync::atomic::{AtomicBool, Ordering};
 use crate::sync::{Arc, Mutex};
 use crossbeam_utils::CachePadded;
