@@ -125,6 +125,13 @@ impl Outputs {
         }
     }
 
+    /// Reclaims everything, so that the next run places its blocks as the first did. Every scope
+    /// must have ended, and every task be done.
+    pub(super) fn reset(&mut self) {
+        self.blocks.clear();
+        self.offsets = Offsets::new(self.capacity());
+    }
+
     /// Reclaims the blocks of scopes that lie wholly within the first `retired` tasks.
     pub(super) fn reclaim_retired(&mut self, retired: u64) {
         while (self.blocks.front()).is_some_and(|block| block.scope_end <= retired) {

@@ -246,13 +246,14 @@ impl Window {
         self.outputs.end_scope(self.submitted);
     }
 
-    /// Waits for every task.
+    /// Ends a run: waits for every task, and empties the rings.
     pub(super) fn drain(&mut self) {
         // The newest is likely the last to finish, which saves being woken for each of the rest.
         for number in (self.retired..self.submitted).rev() {
             self.shared.graph.wait(self.index(number));
         }
         self.retire_finished();
+        self.outputs.reset();
     }
 
     #[inline]

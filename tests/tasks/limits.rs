@@ -46,6 +46,18 @@ fn a_scope_that_outgrows_the_ring_names_a_size_that_works() {
 }
 
 #[test]
+fn whether_a_program_fits_does_not_depend_on_earlier_runs() {
+    in_time(|| {
+        let mut runtime = runtime(256, 4);
+        for earlier in [64, 128, 192, 256, 320] {
+            let outcome = scopes(&mut runtime, &[&[64], &[earlier]]);
+            assert_eq!(outcome.is_ok(), earlier <= 256);
+            assert_eq!(scopes(&mut runtime, &[&[128, 128]]), Ok(()));
+        }
+    });
+}
+
+#[test]
 fn a_scope_may_hold_more_outputs_than_the_window_has_tasks() {
     in_time(|| {
         let program: [&[usize]; 4] = [&[64; 30], &[64; 100], &[64; 100], &[64; 7]];
