@@ -3,6 +3,7 @@
 //! - [`Heap`]: `alloc` and `free` inside WGSL compute shaders.
 //! - [`EventRing`]: events from shaders to the host.
 //! - [`BufferPool`]: ranges of large buffers, allocated by the host and reused after a [`Fence`].
+//! - [`UploadRing`]: data that the host writes for one frame.
 //!
 //! Each takes its queue from the device and keeps it alive. wgpu panics if you have dropped the
 //! queue before that.
@@ -18,6 +19,7 @@ mod kernels;
 #[cfg(test)]
 mod layout_check;
 mod pool;
+mod upload;
 
 pub use device::{read_buffer, request_device};
 pub use error::Error;
@@ -25,5 +27,6 @@ pub use events::{Event, EventConfig, EventRing, EventStats};
 pub use fence::Fence;
 pub use heap::{Heap, HeapConfig, HeapStats, Pressure};
 pub use pool::{Access, BufferPool, PoolConfig, PoolRange, PoolStats};
+pub use upload::{Upload, UploadRing};
 /// The version of wgpu that this module works with.
 pub use wgpu;

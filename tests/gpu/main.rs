@@ -7,6 +7,7 @@ mod heap;
 mod pool;
 mod stress;
 mod support;
+mod upload;
 
 use banditalloc::gpu::{self, wgpu::Device};
 use libtest_mimic::{Arguments, Trial};
@@ -36,7 +37,14 @@ fn main() -> std::process::ExitCode {
         })
         .with_ignored_flag(missing.is_some() && !required)
     };
-    let tests = [stress::TESTS, heap::TESTS, events::TESTS, pool::TESTS].concat();
+    let tests = [
+        stress::TESTS,
+        heap::TESTS,
+        events::TESTS,
+        pool::TESTS,
+        upload::TESTS,
+    ]
+    .concat();
     let mut trials: Vec<_> = tests.into_iter().map(trial).collect();
     trials.push(Trial::test("no_adapter", no_adapter));
     libtest_mimic::run(&Arguments::from_args(), trials).exit_code()
