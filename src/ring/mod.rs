@@ -52,6 +52,15 @@
 //! ring.reset();
 //! ```
 //!
+//! Items aligned to more than [`ALIGN`]:
+//!
+//! ```compile_fail,E0080
+//! #[derive(Clone, Copy)]
+//! #[repr(align(128))]
+//! struct Wide(u8);
+//! let _ = banditalloc::ring::Ring::new(256).unwrap().alloc::<Wide>(1);
+//! ```
+//!
 //! Allocating from two threads:
 //!
 //! ```compile_fail,E0277
@@ -67,6 +76,7 @@ mod error;
 mod loom_tests;
 mod memory;
 mod offsets;
+pub(crate) mod prefetch;
 mod releases;
 pub(crate) mod wait;
 
@@ -74,6 +84,7 @@ pub use block::Block;
 pub use error::RingError;
 pub(crate) use {memory::Memory, offsets::Offsets};
 
+use prefetch::prefetch;
 use releases::Releases;
 use std::cell::UnsafeCell;
 use std::fmt;
@@ -201,6 +212,8 @@ impl Ring {
         // SAFETY: `offsets` keeps blocks aligned, within the memory and apart, and its tail does
         // not pass this one until the lease is dropped. Each block of a lap takes a unit or more.
         unsafe {
+            // The next block will most likely start there.
+            prefetch(self.memory.at(start + size).as_ptr());
             let lease = self.releases.lease(((start + size) / ALIGN) as u32);
             let items = NonNull::slice_from_raw_parts(self.memory.at(start).cast(), len);
             Ok(Block::new(items, lease))

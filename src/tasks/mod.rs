@@ -138,6 +138,25 @@
 //! });
 //! ```
 //!
+//! A task that captures something which must stay on its thread:
+//!
+//! ```compile_fail,E0277
+//! # use banditalloc::tasks::*;
+//! # const CPU: WorkerKind = WorkerKind("cpu");
+//! # let mut runtime = Runtime::builder().workers(CPU, 1).build().unwrap();
+//! let counted = std::rc::Rc::new(0);
+//! runtime.run(|run| run.scope(|scope| scope.submit(CPU, (), move |()| drop(counted))));
+//! ```
+//!
+//! Items of no size, which have no addresses to be told apart by:
+//!
+//! ```compile_fail,E0080
+//! # use banditalloc::tasks::*;
+//! # const CPU: WorkerKind = WorkerKind("cpu");
+//! # let mut runtime = Runtime::builder().workers(CPU, 1).build().unwrap();
+//! runtime.run(|run| run.scope(|scope| scope.submit(CPU, New::<()>::items(1), |_| ()).map(drop)));
+//! ```
+//!
 //! Writing data that was only shared:
 //!
 //! ```compile_fail,E0277
@@ -159,7 +178,6 @@ mod lists;
 mod loom_tests;
 mod map;
 mod outputs;
-mod prefetch;
 mod ready;
 mod region;
 mod runtime;
