@@ -104,8 +104,8 @@ impl Runtime {
     /// have started are waited for and the rest are skipped. The runtime can run again.
     ///
     /// # Errors
-    /// [`Error::Panicked`] or [`Error::Abandoned`] if a task failed, even if `orchestrate` ignored
-    /// that; otherwise whatever `orchestrate` returns.
+    /// [`Error::Panicked`] or [`Error::Abandoned`] if a task was the first to fail, even if
+    /// `orchestrate` ignored that; otherwise whatever `orchestrate` returns.
     pub fn run<'env, R>(
         &mut self,
         orchestrate: impl for<'run> FnOnce(&mut Orchestrator<'run, 'env>) -> Result<R, Error>,

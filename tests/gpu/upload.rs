@@ -14,6 +14,7 @@ crate::tests![
     a_flush_serves_a_submission_within_a_frame,
     a_frame_that_cannot_fit_names_a_size_that_works,
     misuse_is_an_error,
+    a_destroyed_device_causes_no_hang,
 ];
 
 fn encoder(device: &Device) -> CommandEncoder {
@@ -203,4 +204,13 @@ fn misuse_is_an_error(device: &Device) {
     ring.upload(&[0]).unwrap();
     ring.buffer().destroy();
     assert!(matches!(ring.flush(), Err(Error::Device(_))));
+}
+
+fn a_destroyed_device_causes_no_hang(device: &Device) {
+    let mut ring = UploadRing::new(device, BufferUsages::VERTEX, 4).unwrap();
+    ring.upload(&[1_u32]).unwrap();
+    let unsubmitted = encoder(device);
+    ring.end_frame(&unsubmitted).unwrap();
+    device.destroy();
+    assert!(ring.upload(&[2_u32]).is_err());
 }

@@ -104,6 +104,33 @@ fn refused_tasks_leave_the_run_usable() {
 }
 
 #[test]
+fn aligned_closures_and_outputs_stay_aligned_as_their_rings_turn() {
+    #[derive(Clone, Copy, Default)]
+    #[repr(align(64))]
+    struct Line(u32);
+    in_time(|| {
+        let mut total = [0];
+        let outcome = runtime(320, 64).run(|run| {
+            let total = run.lend(&mut total);
+            (0..500).map(Line).try_for_each(|line| {
+                run.scope(|scope| {
+                    scope.submit(A, (), |()| ())?;
+                    let [one, none] = [1, 0].map(New::<Line>::items);
+                    let args = (New::<u8>::items(3), one, none, InOut(total));
+                    let task = scope.submit(A, args, move |(_, one, none, total)| {
+                        assert!(one.as_ptr().is_aligned() && none.as_ptr().is_aligned());
+                        one[0] = line;
+                        total[0] += one[0].0;
+                    });
+                    task.map(drop)
+                })
+            })
+        });
+        assert_eq!((outcome, total), (Ok(()), [500 * 499 / 2]));
+    });
+}
+
+#[test]
 fn bad_settings_are_named() {
     let refusal = |builder: banditalloc::tasks::Builder| builder.build().unwrap_err();
     for window in [0, 1000, 1 << 17] {
