@@ -10,8 +10,9 @@ pub(super) fn zeroed(len: usize) -> Option<Box<[AtomicU32]>> {
     Some((0..len).map(|_| AtomicU32::new(0)).collect())
 }
 
-/// A nap may end without a wake-up, and here each one does.
-pub(super) fn wait(_: &AtomicU32, _: u32, _: Option<Duration>) {
+/// A nap may end without a wake-up, and here each one does. It leaves the mark alone: loom does
+/// not order an exchange against a racing store, and would let the sleeper miss that for ever.
+pub(super) fn sleep_on(_: &AtomicU32, _: Duration) {
     thread::yield_now();
 }
 

@@ -6,7 +6,7 @@ use std::num::NonZero;
 use std::time::Duration;
 
 #[cfg(all(test, loom))]
-use super::loom_tests::{wait, wake_one, zeroed};
+use super::loom_tests::{sleep_on, wake_one, zeroed};
 #[cfg(not(all(test, loom)))]
 use crate::os::{wait, wake_one};
 
@@ -55,6 +55,14 @@ impl Drop for Lease<'_> {
 #[cold]
 fn wake(mark: &AtomicU32) {
     wake_one(mark);
+}
+
+/// Sleeps for `nap` at most, and asks the block's release to end that early.
+#[cfg(not(all(test, loom)))]
+fn sleep_on(mark: &AtomicU32, nap: Duration) {
+    // If the block has just been released, this fails and the wait returns at once.
+    let _ = mark.compare_exchange(LIVE, AWAITED, Ordering::Relaxed, Ordering::Relaxed);
+    wait(mark, AWAITED, Some(nap));
 }
 
 /// `len > 0` marks, whose pages cost nothing until they are used.
@@ -136,10 +144,8 @@ impl Releases {
     pub(super) fn wait_for_oldest(&self) {
         let mark = &self.oldest_lap()[0];
         let mut nap = FIRST_NAP;
-        while let Ok(_) | Err(AWAITED) =
-            mark.compare_exchange(LIVE, AWAITED, Ordering::Relaxed, Ordering::Relaxed)
-        {
-            wait(mark, AWAITED, Some(nap));
+        while matches!(mark.load(Ordering::Relaxed), LIVE | AWAITED) {
+            sleep_on(mark, nap);
             nap = LONGEST_NAP.min(nap * 4);
         }
     }
