@@ -138,6 +138,25 @@
 //! });
 //! ```
 //!
+//! A task that captures something which must stay on its thread:
+//!
+//! ```compile_fail,E0277
+//! # use banditalloc::tasks::*;
+//! # const CPU: WorkerKind = WorkerKind("cpu");
+//! # let mut runtime = Runtime::builder().workers(CPU, 1).build().unwrap();
+//! let counted = std::rc::Rc::new(0);
+//! runtime.run(|run| run.scope(|scope| scope.submit(CPU, (), move |()| drop(counted))));
+//! ```
+//!
+//! Items of no size, which have no addresses to be told apart by:
+//!
+//! ```compile_fail,E0080
+//! # use banditalloc::tasks::*;
+//! # const CPU: WorkerKind = WorkerKind("cpu");
+//! # let mut runtime = Runtime::builder().workers(CPU, 1).build().unwrap();
+//! runtime.run(|run| run.scope(|scope| scope.submit(CPU, New::<()>::items(1), |_| ()).map(drop)));
+//! ```
+//!
 //! Writing data that was only shared:
 //!
 //! ```compile_fail,E0277
@@ -159,7 +178,6 @@ mod lists;
 mod loom_tests;
 mod map;
 mod outputs;
-mod prefetch;
 mod ready;
 mod region;
 mod runtime;
@@ -177,6 +195,14 @@ pub use runtime::{Builder, Runtime, Stats, WorkerKind};
 pub use scope::{Orchestrator, Scope};
 pub use tile::{Tile, TileMut};
 pub use view::View;
+
+use crate::sync::{Mutex, MutexGuard};
+use std::sync::PoisonError;
+
+/// Locks a mutex whose holders run no foreign code, so that poisoning means nothing.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
 
 mod sealed {
     /// Soundness rests on this crate's implementations being the only ones.

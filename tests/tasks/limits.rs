@@ -46,6 +46,18 @@ fn a_scope_that_outgrows_the_ring_names_a_size_that_works() {
 }
 
 #[test]
+fn whether_a_program_fits_does_not_depend_on_earlier_runs() {
+    in_time(|| {
+        let mut runtime = runtime(256, 4);
+        for earlier in [64, 128, 192, 256, 320] {
+            let outcome = scopes(&mut runtime, &[&[64], &[earlier]]);
+            assert_eq!(outcome.is_ok(), earlier <= 256);
+            assert_eq!(scopes(&mut runtime, &[&[128, 128]]), Ok(()));
+        }
+    });
+}
+
+#[test]
 fn a_scope_may_hold_more_outputs_than_the_window_has_tasks() {
     in_time(|| {
         let program: [&[usize]; 4] = [&[64; 30], &[64; 100], &[64; 100], &[64; 7]];
@@ -89,6 +101,33 @@ fn refused_tasks_leave_the_run_usable() {
         scope.submit(A, args, |(data, ..)| data.fill(9)).map(drop)
     });
     assert_eq!((outcome, data), (Ok(()), [9; 4]));
+}
+
+#[test]
+fn aligned_closures_and_outputs_stay_aligned_as_their_rings_turn() {
+    #[derive(Clone, Copy, Default)]
+    #[repr(align(64))]
+    struct Line(u32);
+    in_time(|| {
+        let mut total = [0];
+        let outcome = runtime(320, 64).run(|run| {
+            let total = run.lend(&mut total);
+            (0..500).map(Line).try_for_each(|line| {
+                run.scope(|scope| {
+                    scope.submit(A, (), |()| ())?;
+                    let [one, none] = [1, 0].map(New::<Line>::items);
+                    let args = (New::<u8>::items(3), one, none, InOut(total));
+                    let task = scope.submit(A, args, move |(_, one, none, total)| {
+                        assert!(one.as_ptr().is_aligned() && none.as_ptr().is_aligned());
+                        one[0] = line;
+                        total[0] += one[0].0;
+                    });
+                    task.map(drop)
+                })
+            })
+        });
+        assert_eq!((outcome, total), (Ok(()), [500 * 499 / 2]));
+    });
 }
 
 #[test]
