@@ -26,7 +26,7 @@ pub struct Stats {
     pub limit_bytes: Option<usize>,
     /// Live blocks, each rounded up to its size class or to pages.
     pub in_use_bytes: usize,
-    /// Free blocks in thread caches and transfer caches.
+    /// Free blocks in threads' and shards' caches.
     pub cached_bytes: usize,
     /// Whether the background thread exists.
     pub background_running: bool,
@@ -120,7 +120,11 @@ pub fn stats() -> Stats {
         peak_occupied_bytes: usage.peak_occupied,
         limit_bytes: config::current().limit,
         in_use_bytes: usage.large + classes.iter().map(|c| c.in_use_bytes).sum::<usize>(),
-        cached_bytes: classes.iter().map(|class| class.cached_bytes).sum(),
+        cached_bytes: usage.stashed
+            + classes
+                .iter()
+                .map(|class| class.cached_bytes)
+                .sum::<usize>(),
         background_running: background::is_running(),
         events,
         dropped_events,

@@ -3,6 +3,7 @@
 
 #![no_main]
 
+#[allow(dead_code, reason = "it is shared with the tests")]
 #[path = "../../tests/support/mod.rs"]
 mod support;
 

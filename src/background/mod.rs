@@ -17,9 +17,6 @@ use crossbeam_utils::CachePadded;
 use doorbell::Doorbell;
 use std::io;
 
-/// A program that has touched less heap than this is small, unless it is tireless.
-const BIG_HEAP: usize = 8 << 20;
-
 /// Purging more often than this would only burn time.
 const MIN_PURGE_INTERVAL: Duration = Duration::from_millis(1);
 
@@ -115,7 +112,7 @@ pub(crate) fn notify(load: Load) {
 
 #[cold]
 fn wake_if_needed(load: Load) {
-    if (load == Load::Tireless || HEAP.touched_bytes() >= BIG_HEAP)
+    if (load == Load::Tireless || HEAP.is_big())
         && let Some(mut thread) = THREAD.try_lock()
         && SIGNALS.mode.load(Relaxed) == DORMANT
     {

@@ -29,6 +29,7 @@ pub(super) enum Role {
 /// - `start`, `pages`, `role` and `region` change under the page lock and, unless the extent is warm
 ///   or cold, only at its owner's request. So the owner of a block in it may read them unlocked.
 /// - The links of a span, and its `blocks`, belong to the lock of its depot.
+/// - The links and the `stashed` flag of a large block belong to its owner: its user, or a stash.
 /// - All else belongs to the page lock.
 #[repr(C, align(64))]
 pub(super) struct Extent {
@@ -40,6 +41,8 @@ pub(super) struct Extent {
     pub(super) dirty: Cell<usize>,
     pub(super) role: Cell<Role>,
     pub(super) region: Cell<u8>,
+    /// Whether this large block is in a stash.
+    pub(super) stashed: Cell<bool>,
     pub(super) blocks: Blocks,
     /// The profiler's record of a large block. It belongs to the block's owner.
     #[cfg(feature = "profile")]
@@ -58,6 +61,7 @@ impl Extent {
             dirty: Cell::new(0),
             role: Cell::new(Role::Spare),
             region: Cell::new(0),
+            stashed: Cell::new(false),
             blocks: Blocks::new(),
             #[cfg(feature = "profile")]
             note: Cell::new(None),

@@ -2,6 +2,7 @@
 
 use super::extent::{Extent, Role};
 use super::purge::DISCARD_STEP;
+use super::stash::NO_STASH;
 use super::{Block, Heap, PAGE};
 use crate::os::Memory;
 use core::alloc::Layout;
@@ -15,16 +16,33 @@ fn pages_for(size: usize) -> usize {
 }
 
 impl<M: Memory> Heap<M> {
-    pub(crate) fn allocate_large(&self, layout: Layout) -> Option<Block> {
-        let pages = pages_for(layout.size());
-        let extent = self.pages().allocate(pages, layout.align(), Role::Large)?;
+    pub(crate) fn allocate_large(
+        &self,
+        shard: usize,
+        layout: Layout,
+        zeroed: bool,
+    ) -> Option<Block> {
+        let (pages, align) = (pages_for(layout.size()), layout.align());
+        if align <= PAGE
+            && let Some(extent) = self.unstash(shard, pages)
+        {
+            if zeroed {
+                // SAFETY: the block is not handed out yet, and is long enough.
+                unsafe { extent.start.get().write_bytes(0, layout.size()) };
+            }
+            return Some(extent.start.get());
+        }
+        self.make_way(shard, pages, align);
+        let extent = self.pages().allocate(pages, align, Role::Large)?;
+        extent.blocks.set_shard(shard);
+        if zeroed {
+            self.clear_dirty_pages(extent);
+        }
         Some(extent.start.get())
     }
 
-    /// Clears only the pages that may not be zero already.
-    pub(crate) fn allocate_large_zeroed(&self, layout: Layout) -> Option<Block> {
-        let block = self.allocate_large(layout)?;
-        let extent = self.extent_of(block);
+    /// Zeroes a block that has just left the page heap.
+    fn clear_dirty_pages(&self, extent: &Extent) {
         let mut rest = extent.page_range();
         while let Some(run) = self.map.first_dirty_run(rest.clone()) {
             rest.start = run.end;
@@ -36,7 +54,6 @@ impl<M: Memory> Heap<M> {
                 unsafe { extent.page(dirty.start).write_bytes(0, dirty.len() * PAGE) };
             }
         }
-        Some(block)
     }
 
     /// Returns how many bytes that freed.
@@ -46,7 +63,7 @@ impl<M: Memory> Heap<M> {
     pub(crate) unsafe fn free_large(&self, block: Block) -> usize {
         let extent = self.extent_of(block);
         let len = extent.pages.get() * PAGE;
-        self.pages().release(extent);
+        self.stash_or_release(extent);
         len
     }
 
@@ -64,10 +81,12 @@ impl<M: Memory> Heap<M> {
         let (held, needed) = (extent.pages.get(), pages_for(size));
         if needed <= held {
             if needed < pages_for(old.size()) {
+                extent.blocks.set_shard(NO_STASH);
                 self.pages().shorten(extent, needed);
             }
             return Some(block);
         }
+        extent.blocks.set_shard(NO_STASH);
         let mut pages = self.pages();
         if pages.lengthen(extent, needed).is_some() {
             return Some(block);
@@ -77,6 +96,7 @@ impl<M: Memory> Heap<M> {
         let moved = (pages.allocate(roomy, old.align(), Role::Large))
             .or_else(|| pages.allocate(needed, old.align(), Role::Large))?;
         drop(pages);
+        moved.blocks.set_shard(NO_STASH);
         // SAFETY: the caller gives up the old block, and the new one is longer.
         unsafe { self.relocate(extent, moved, old.size()) };
         Some(moved.start.get())

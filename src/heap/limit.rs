@@ -6,12 +6,17 @@ use super::{Heap, PAGE};
 use crate::os::Memory;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+/// The pages from which a heap is worth purging.
+const BIG_HEAP: usize = (8 << 20) / PAGE;
+
 /// Written under the page lock, and read by every slow path.
 pub(super) struct Pressure {
     /// The occupied pages are near the limit.
     tight: AtomicBool,
     /// Free dirty pages should go now.
     overfull: AtomicBool,
+    /// The program has touched [`BIG_HEAP`].
+    big: AtomicBool,
 }
 
 impl Pressure {
@@ -19,7 +24,15 @@ impl Pressure {
         Self {
             tight: AtomicBool::new(false),
             overfull: AtomicBool::new(false),
+            big: AtomicBool::new(false),
         }
+    }
+}
+
+/// Writes only a change, so that the readers keep their cache line.
+fn publish(flag: &AtomicBool, value: bool) {
+    if flag.load(Relaxed) != value {
+        flag.store(value, Relaxed);
     }
 }
 
@@ -51,17 +64,19 @@ impl<M: Memory> Pages<'_, M> {
         let state = &mut *self.state;
         state.unneeded = state.unneeded.min(state.warm.dirty);
         state.peak = state.peak.max(state.occupied());
-        if let Some(limit) = state.limit {
-            // The margins differ each way, so that caches are not resized over and over.
-            let margin = limit
-                / if self.pressure.tight.load(Relaxed) {
-                    4
-                } else {
-                    8
-                };
-            (self.pressure.tight).store(state.occupied() > limit - margin, Relaxed);
-            (self.pressure.overfull).store(state.excess(limit) > 0, Relaxed);
-        }
+        // The margins differ each way, so that caches are not resized over and over.
+        let margin = if self.pressure.tight.load(Relaxed) {
+            4
+        } else {
+            8
+        };
+        let is_tight = |limit: usize| state.occupied() > limit - limit / margin;
+        publish(&self.pressure.tight, state.limit.is_some_and(is_tight));
+        publish(
+            &self.pressure.overfull,
+            state.limit.is_some_and(|limit| state.excess(limit) > 0),
+        );
+        publish(&self.pressure.big, state.touched() >= BIG_HEAP);
     }
 }
 
@@ -69,9 +84,11 @@ impl<M: Memory> Heap<M> {
     pub(crate) fn set_limit(&self, bytes: Option<usize>) {
         let mut pages = self.pages();
         pages.state.limit = bytes.map(|bytes| bytes / PAGE);
-        self.pressure.tight.store(false, Relaxed);
-        self.pressure.overfull.store(false, Relaxed);
         pages.note_use();
+    }
+
+    pub(crate) fn is_big(&self) -> bool {
+        self.pressure.big.load(Relaxed)
     }
 
     /// Whether caches should be as small as they can be.

@@ -19,7 +19,9 @@ impl<M: Memory> Heap<M> {
         // The entry may be stale, and its descriptor in use for something else.
         let _pages = self.pages();
         let extent = self.map.extent_if_any(block.addr().get() / PAGE)?;
-        let is_block = extent.role.get() == Role::Large && extent.start.get() == block;
+        let is_block = extent.role.get() == Role::Large
+            && extent.start.get() == block
+            && !extent.stashed.get();
         is_block.then(|| extent.pages.get() * PAGE)
     }
 }
@@ -46,7 +48,10 @@ impl<M: Memory> Heap<M> {
         let pages = self.pages();
         let mut extents = pages.extents();
         match extents.find(|extent| extent.page_range().contains(&(address / PAGE))) {
-            Some(extent) if matches!(extent.role.get(), Role::Large | Role::Span) => {
+            Some(extent)
+                if matches!(extent.role.get(), Role::Large | Role::Span)
+                    && !extent.stashed.get() =>
+            {
                 Stray::InsideBlock
             }
             Some(_) => Stray::InFreeMemory,

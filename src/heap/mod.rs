@@ -1,6 +1,6 @@
 //! The shared heap: depots of small blocks on top of a page heap.
 //!
-//! Locks are taken in this order: `purging`, depots by class and then shard, the page lock.
+//! Locks are taken in this order: `purging`, depots by class and then shard, stashes, the page lock.
 
 mod depot;
 mod extent;
@@ -17,6 +17,7 @@ mod purge;
 mod regions;
 mod small;
 mod span;
+mod stash;
 #[cfg(all(test, not(loom)))]
 mod tests;
 mod usage;
@@ -39,6 +40,7 @@ use extent::Extent;
 use limit::Pressure;
 use page_map::PageMap;
 use pages::{PageState, Pages};
+use stash::Stash;
 
 /// The unit of extents. The kernel's pages may be larger.
 pub(crate) const PAGE: usize = 4096;
@@ -58,6 +60,7 @@ pub(crate) struct Heap<M> {
     map: PageMap,
     page_state: CachePadded<Lock<PageState>>,
     depots: [[CachePadded<Lock<Depot>>; CLASS_COUNT]; SHARDS],
+    stashes: [CachePadded<Lock<Stash>>; SHARDS],
     /// For each class, a bit for each shard that has spans to spare.
     offers: [AtomicU32; CLASS_COUNT],
     /// Held through a purge, which has free extents detached while it makes system calls.
@@ -73,6 +76,7 @@ impl<M: Memory> Heap<M> {
             page_state: CachePadded::new(Lock::new(PageState::new())),
             depots: [const { [const { CachePadded::new(Lock::new(Depot::new())) }; CLASS_COUNT] };
                 SHARDS],
+            stashes: [const { CachePadded::new(Lock::new(Stash::new())) }; SHARDS],
             offers: [const { AtomicU32::new(0) }; CLASS_COUNT],
             purging: Lock::new(()),
             pressure: CachePadded::new(Pressure::new()),
@@ -109,6 +113,10 @@ impl<M: Memory> Heap<M> {
         let depots = Class::all()
             .flat_map(move |class| (0..SHARDS).map(move |shard| self.depot(shard, class).raw()));
         let first = [self.purging.raw()].into_iter();
-        first.chain(depots).chain([self.page_state.raw()])
+        let stashes = self.stashes.iter().map(|stash| stash.raw());
+        first
+            .chain(depots)
+            .chain(stashes)
+            .chain([self.page_state.raw()])
     }
 }

@@ -111,6 +111,11 @@ impl<M: Memory> Pages<'_, M> {
         Some(extent)
     }
 
+    pub(super) fn has_dirty_room(&self, pages: usize, align: usize) -> bool {
+        let fit = self.state.warm.find(pages, align, FIT_TRIES);
+        fit.is_some_and(|extent| extent.dirty.get() >= pages)
+    }
+
     fn find(&self, pages: usize, align: usize, tries: usize) -> Option<&'static Extent> {
         let warm = self.state.warm.find(pages, align, tries);
         warm.or_else(|| self.state.cold.find(pages, align, tries))

@@ -82,6 +82,7 @@ impl<M: Memory> Heap<M> {
 
     fn create_span(&self, depot: &mut Depot, shard: usize, class: Class) -> Option<()> {
         let pages = Shape::of(class).pages;
+        self.flush_stash_for(shard, pages, class.align());
         let mut page_heap = self.pages();
         if !core::mem::replace(&mut depot.had_span, true) {
             page_heap.state.huge.first_spans += pages;

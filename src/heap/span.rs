@@ -12,8 +12,10 @@ use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
 const WORDS: usize = 16;
 const MAX_BLOCKS: usize = WORDS * 64;
-const MIN_BLOCKS: usize = 4;
 const USUAL_SPAN: usize = 64 * 1024;
+
+/// A span that would have fewer blocks than this is twice as long.
+const FEW_BLOCKS: usize = 8;
 
 /// The shape of the spans of one class.
 #[derive(Clone, Copy)]
@@ -38,7 +40,7 @@ static SHAPES: [Shape; CLASS_COUNT] = {
 impl Shape {
     const fn new(size: usize) -> Self {
         let blocks = match USUAL_SPAN / size {
-            ..MIN_BLOCKS => MIN_BLOCKS,
+            ..FEW_BLOCKS => 2 * USUAL_SPAN / size,
             MAX_BLOCKS.. => MAX_BLOCKS,
             blocks => blocks,
         };

@@ -67,10 +67,9 @@ impl Model {
     }
 
     fn large(&mut self, layout: Layout, zeroed: bool) -> Option<Block> {
-        let block = match zeroed {
-            true => self.heap.allocate_large_zeroed(layout)?,
-            false => self.heap.allocate_large(layout)?,
-        };
+        let block = self
+            .heap
+            .allocate_large(usize::from(self.stamp % 2), layout, zeroed)?;
         assert!(!zeroed || holds(block, layout.size(), 0));
         self.admit(block, layout);
         Some(block)
@@ -274,11 +273,38 @@ fn extents_coalesce_and_resize_in_place() {
     let mut model = Model::new(PAGE);
     let blocks = [(); 4].map(|()| model.large(layout(MIB / 2, 8), false).unwrap());
     model.free(&[blocks[2], blocks[0], blocks[1]], TO_SPANS);
+    (0..SHARDS).for_each(|shard| model.heap.flush_stash(shard));
     assert_eq!(model.large(layout(3 * MIB / 2, 8), false), Some(blocks[0]));
     assert_eq!(model.resize(blocks[0], MIB / 2), Some(blocks[0]));
     assert_eq!(model.large(layout(MIB, 8), false), Some(blocks[1]));
     assert_eq!(model.resize(blocks[3], 20 * MIB), Some(blocks[3]));
     model.verify();
+}
+
+#[test]
+fn a_stash_serves_its_shard_and_gives_way_before_the_heap_grows() {
+    let heap = Model::new(PAGE).heap;
+    let allocate = |shard, size| heap.allocate_large(shard, layout(size, 8), false).unwrap();
+    let blocks = [(); 100].map(|()| allocate(3, 100_000));
+    // SAFETY: they are live and large.
+    blocks
+        .iter()
+        .for_each(|&block| _ = unsafe { heap.free_large(block) });
+    let kept = heap.usage().stashed;
+    assert!((7 * MIB..=8 * MIB).contains(&kept));
+    allocate(4, 100_000);
+    allocate(3, 50_000);
+    assert_eq!(heap.usage().stashed, kept);
+    assert!(blocks.contains(&allocate(3, 90_000)) && heap.usage().stashed < kept);
+    let resident = heap.usage().resident;
+    while heap.usage().stashed > 0 {
+        heap.take(
+            3,
+            Class::of_size(4096).unwrap(),
+            &mut [MaybeUninit::uninit(); 16],
+        );
+    }
+    assert!(heap.usage().resident <= resident + 64 * 1024);
 }
 
 #[test]
@@ -318,7 +344,7 @@ fn buffers_get_huge_pages_only_if_the_program_fills_them() {
             let mut is_huge = || {
                 match fill {
                     true => model.large(layout(size, 8), false),
-                    false => model.heap.allocate_large(layout(size, 8)),
+                    false => model.heap.allocate_large(0, layout(size, 8), false),
                 };
                 model.heap.os.settings().huge
             };

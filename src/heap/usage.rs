@@ -12,7 +12,9 @@ pub(crate) struct Usage {
     pub(crate) resident: usize,
     pub(crate) occupied: usize,
     pub(crate) peak_occupied: usize,
+    /// Large blocks that are live, and that are in stashes.
     pub(crate) large: usize,
+    pub(crate) stashed: usize,
     /// For each class, the blocks that have left their spans.
     pub(crate) issued: [usize; CLASS_COUNT],
     /// Those of them that are in transfer caches.
@@ -29,6 +31,9 @@ impl<M: Memory> Heap<M> {
                 in_transfer[class.index()] += depot.transfer.blocks().len();
             }
         }
+        let stashed: usize = (0..SHARDS)
+            .map(|shard| self.stash(shard).lock().pages)
+            .sum();
         let state = self.pages().state;
         let pages = state.occupied() + state.warm.dirty + state.cold.dirty;
         Usage {
@@ -36,14 +41,10 @@ impl<M: Memory> Heap<M> {
             resident: pages * PAGE + state.metadata.mapped,
             occupied: state.occupied() * PAGE,
             peak_occupied: state.peak * PAGE,
-            large: (state.in_use - state.in_spans) * PAGE,
+            large: (state.in_use - state.in_spans).saturating_sub(stashed) * PAGE,
+            stashed: stashed * PAGE,
             issued,
             in_transfer,
         }
-    }
-
-    /// A quick estimate of the bytes that the program has touched and the heap still holds.
-    pub(crate) fn touched_bytes(&self) -> usize {
-        self.pages().state.touched() * PAGE
     }
 }

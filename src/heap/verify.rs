@@ -50,6 +50,16 @@ impl<M: Memory> Heap<M> {
     /// Other threads may carry on: they wait only for the part being checked.
     pub(crate) fn verify<'a>(&self, cached: impl Fn(Class) -> &'a [Block]) -> Verdict {
         self.pages().verify()?;
+        for shard in 0..SHARDS {
+            let stash = self.stash(shard).lock();
+            let is_kept = |block: &Extent| block.role.get() == Role::Large && block.stashed.get();
+            let pages: usize = stash.iter().map(|block| block.pages.get()).sum();
+            require(
+                stash.iter().all(is_kept) && pages == stash.pages,
+                "a freed large block is in use",
+                0,
+            )?;
+        }
         Class::all().try_for_each(|class| self.verify_class(class, cached(class)))
     }
 

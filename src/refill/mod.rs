@@ -98,11 +98,8 @@ pub(crate) unsafe extern "C" fn free_small(block: Block, class: Class) {
 #[inline(never)]
 pub(crate) extern "C" fn allocate_large(size: usize, align: usize, zeroed: bool) -> Option<Block> {
     let layout = Layout::from_size_align(size, align).ok()?;
-    prepare();
-    let block = persist(size, || match zeroed {
-        true => HEAP.allocate_large_zeroed(layout),
-        false => HEAP.allocate_large(layout),
-    });
+    let shard = threads::for_allocation().map_or(0, |cache| cache.shared.shard());
+    let block = persist(size, || HEAP.allocate_large(shard, layout, zeroed));
     finish(size);
     block
 }
