@@ -6,7 +6,18 @@ use std::path::{Path, PathBuf};
 /// Each module, and the modules that it may name.
 const LAYERS: &[(&str, &[&str])] = &[
     ("global", &["cache", "refill", "size_class"]),
-    ("malloc", &["cache", "heap", "os", "refill", "size_class"]),
+    (
+        "malloc",
+        &[
+            "__export_malloc",
+            "cache",
+            "heap",
+            "os",
+            "purge",
+            "refill",
+            "size_class",
+        ],
+    ),
     ("cache", &["os", "size_class", "sync"]),
     (
         "refill",

@@ -40,6 +40,7 @@ pub(crate) fn with_variable(name: &CStr, read: impl FnOnce(&[u8])) {
 }
 
 /// The start of a small file.
+#[allow(dead_code, reason = "only Linux keeps settings in files")]
 pub(crate) fn read_file<'a>(path: &CStr, buffer: &'a mut [u8]) -> Option<&'a [u8]> {
     // SAFETY: the path is terminated, the buffer is writable, and the descriptor is ours.
     let len = keeping_errno(|| unsafe {
