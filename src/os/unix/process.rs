@@ -56,6 +56,7 @@ fn uncancellable<T>(call: impl FnOnce() -> T) -> T {
 }
 
 /// The start of a small file.
+#[allow(dead_code, reason = "only Linux keeps settings in files")]
 pub(crate) fn read_file<'a>(path: &CStr, buffer: &'a mut [u8]) -> Option<&'a [u8]> {
     // SAFETY: the path is terminated, the buffer is writable, and the descriptor is ours.
     let len = uncancellable(|| unsafe {
