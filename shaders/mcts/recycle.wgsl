@@ -1,0 +1,106 @@
+// Surveying the tree, which checks it and grades its leaves, and recycling the worst of them.
+//
+// A leaf's grade is the bin of its mean result, for the player who moved there. Leaves that have
+// been visited often come last, whatever their result. Other nodes are never recycled.
+
+const OFTEN = 8u;
+const GRADE_OFTEN_VISITED = VALUE_BINS;
+const GRADE_KEPT = GRADES;
+
+fn value_bin(node: u32) -> u32 {
+    let mean = 0.5 * f32(half_points(node)) / f32(max(nodes_load(node, VISITS), 1u));
+    return min(u32(mean * f32(VALUE_BINS)), VALUE_BINS - 1u);
+}
+
+@compute @workgroup_size(1)
+fn begin_survey() {
+    begin_walk(state.root);
+    atomicStore(&state.in_flight, 0u);
+    atomicStore(&state.faults, 0u);
+    for (var grade = 0u; grade < GRADES; grade++) {
+        atomicStore(&state.leaves[grade], 0u);
+    }
+}
+
+// A wave of the survey. When it is over, the queue holds every reachable node.
+@compute @workgroup_size(LANES)
+fn survey(@builtin(global_invocation_id) id: vec3<u32>, @builtin(num_workgroups) groups: vec3<u32>) {
+    let end = state.wave_end;
+    for (var index = state.head + id.x; index < end; index += groups.x * LANES) {
+        let node = queue[index];
+        let first = nodes_load(node, FIRST_CHILD);
+        let visits = nodes_load(node, VISITS);
+        var moves = load_set(node, UNTRIED);
+        var sound = nodes_is_live(node) && half_points(node) <= 2u * visits;
+        var below = 0u;
+        for (var child = first; child != NODES_NULL; child = nodes_load(child, SIBLING)) {
+            let played = square_set(nodes_load(child, SQUARE));
+            sound &= is_empty(moves & played) & (nodes_load(child, PARENT) == node);
+            moves |= played;
+            below += nodes_load(child, VISITS);
+            enqueue(child);
+        }
+        if !sound || below > visits || any(moves != game_moves(board_of(node))) {
+            atomicAdd(&state.faults, 1u);
+        }
+        if nodes_load(node, FLIGHT) != 0u {
+            atomicAdd(&state.in_flight, 1u);
+        }
+
+        var grade = GRADE_KEPT;
+        if first == NODES_NULL && node != state.root && nodes_load(node, PARENT) != state.root {
+            grade = select(value_bin(node), GRADE_OFTEN_VISITED, visits > OFTEN);
+            atomicAdd(&state.leaves[grade], 1u);
+        }
+        nodes_store(node, GRADE, grade);
+    }
+}
+
+// Decides how many leaves of each grade go, lowest first. For a search that is up to an eighth of
+// the pool, and only leaves that lose more than they win; too few are not worth another survey.
+// A new root that lacks children must have them, and takes just enough leaves of any grade.
+@compute @workgroup_size(1)
+fn ration() {
+    let for_root = !is_empty(load_set(state.root, UNTRIED));
+    let wanted = select(CAPACITY / 8u, count_squares(load_set(state.root, UNTRIED)), for_root);
+    let grades = select(VALUE_BINS / 2u, GRADES, for_root);
+    var found = 0u;
+    for (var grade = 0u; grade < grades; grade++) {
+        found += atomicLoad(&state.leaves[grade]);
+    }
+    let total = select(0u, min(found, wanted), for_root || found >= wanted / 2u);
+    var left = total;
+    for (var grade = 0u; grade < GRADES; grade++) {
+        let share = min(left, atomicLoad(&state.leaves[grade]));
+        atomicStore(&state.rations[grade], i32(share));
+        left -= share;
+    }
+    atomicStore(&state.mode, select(MODE_GROWING, MODE_FROZEN, total == 0u));
+    event_log(select(KIND_RECYCLED, KIND_EXPANSION_STOPPED, total == 0u), vec4(total, 0u, 0u, 0u));
+}
+
+// An invocation owns the child lists of the nodes that it takes. The move of a leaf that goes
+// becomes untried again, and its playouts stay counted in its ancestors.
+@compute @workgroup_size(LANES)
+fn recycle(
+    @builtin(global_invocation_id) id: vec3<u32>,
+    @builtin(workgroup_id) group: vec3<u32>,
+    @builtin(num_workgroups) groups: vec3<u32>,
+) {
+    for (var index = id.x; index < state.wave_end; index += groups.x * LANES) {
+        let node = queue[index];
+        var previous = NODES_NULL;
+        for (var child = nodes_load(node, FIRST_CHILD); child != NODES_NULL; child = nodes_load(child, SIBLING)) {
+            let grade = nodes_load(child, GRADE);
+            if grade != GRADE_KEPT && atomicSub(&state.rations[grade], 1) > 0 {
+                unlink(node, previous, child);
+                toggle_untried(node, nodes_load(child, SQUARE));
+                atomicAdd(&state.tally.recycled[value_bin(child)], 1u);
+                // Its words stay readable until the next collect.
+                nodes_free(group.x, child);
+            } else {
+                previous = child;
+            }
+        }
+    }
+}

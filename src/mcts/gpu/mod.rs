@@ -1,0 +1,247 @@
+//! The tree on the GPU. The host decides only which kernels to dispatch, and how widely.
+
+mod machine;
+mod wire;
+
+use super::event::Audience;
+use super::tree::{Round, Tree};
+use super::{Audit, Choice, Config, Diagnostics, Error, Event, Move, Position, Reroot};
+use bytemuck::Zeroable;
+use fastrand::Rng;
+use machine::{Kernel, MAX_BATCH, Machine, Work};
+use wire::{LANES, MODE_EARLY, MODE_FROZEN, MODE_STARVED, NO_SQUARE, Orders, State};
+
+/// A batch is this many times smaller than the tree's visits. The descents of a batch learn
+/// nothing from each other, so a larger one would be faster and weaker.
+const VISITS_PER_DESCENT: u32 = 24;
+/// With up to 64 children each, and 4 loop turns to free one, this keeps within the loop budget.
+const NODES_PER_INVOCATION: u64 = 64;
+/// How many levels of a tree are walked before asking whether there are more.
+const WAVES: usize = 12;
+
+pub(super) struct GpuTree {
+    machine: Machine,
+    config: Config,
+    position: Position,
+    /// As the last submission left it.
+    state: State,
+    /// The heap's count, as of its last collect.
+    live: u64,
+    new_search: bool,
+    rng: Rng,
+    diagnostics: Diagnostics,
+    audience: Audience,
+}
+
+impl GpuTree {
+    pub(super) fn new(
+        device: &wgpu::Device,
+        config: &Config,
+        audience: Audience,
+    ) -> Result<Self, Error> {
+        Ok(Self {
+            machine: Machine::new(device, config, audience.clone())?,
+            config: *config,
+            position: Position::START,
+            state: State::zeroed(),
+            live: 0,
+            new_search: false,
+            rng: Rng::with_seed(config.seed),
+            diagnostics: Diagnostics::default(),
+            audience,
+        })
+    }
+
+    fn run(&mut self, work: &Work) -> Result<(), Error> {
+        self.state = self.machine.run(work)?;
+        let (tally, sums) = (&self.state.tally, &mut self.diagnostics);
+        sums.playouts += u64::from(tally.playouts());
+        sums.expansions += u64::from(tally.expanded);
+        sums.collisions += u64::from(tally.collided);
+        sums.allocation_failures += u64::from(tally.failed);
+        sums.terminal += u64::from(tally.terminal);
+        sums.unexpanded += u64::from(tally.unexpanded);
+        for (sum, count) in sums.recycled_by_value.iter_mut().zip(tally.recycled) {
+            *sum += u64::from(count);
+        }
+        if work.collect {
+            sums.collects += 1;
+            self.live = self.machine.heap.stats()?.live_blocks();
+        }
+        Ok(())
+    }
+
+    fn run_and_collect(
+        &mut self,
+        orders: Orders,
+        dispatches: &[(Kernel, u32)],
+    ) -> Result<(), Error> {
+        self.run(&Work {
+            orders,
+            dispatches: dispatches.to_vec(),
+            collect: true,
+            ..Work::default()
+        })
+    }
+
+    /// Enough workgroups for a wave that holds the whole tree.
+    fn walkers(&self) -> u32 {
+        (self.live.div_ceil(NODES_PER_INVOCATION * u64::from(LANES)) as u32).max(1)
+    }
+
+    /// Runs `begin`, and then waves of `visit` until the queue is worked off.
+    fn walk(&mut self, orders: Orders, begin: Kernel, visit: Kernel) -> Result<(), Error> {
+        let waves = [(Kernel::NextWave, 1), (visit, self.walkers())].repeat(WAVES);
+        let mut work = Work {
+            orders,
+            dispatches: [&[(begin, 1)], &waves[..]].concat(),
+            ..Work::default()
+        };
+        self.run(&work)?;
+        work.dispatches = waves;
+        while self.state.wave_end < self.state.tail {
+            self.run(&work)?;
+        }
+        Ok(())
+    }
+
+    fn survey(&mut self) -> Result<(), Error> {
+        self.walk(Orders::default(), Kernel::BeginSurvey, Kernel::Survey)
+    }
+
+    /// Frees the lowest-value leaves, or else turns expansion off.
+    fn relieve_pressure(&mut self) -> Result<(), Error> {
+        self.survey()?;
+        let dispatches = [(Kernel::Ration, 1), (Kernel::Recycle, self.walkers())];
+        self.run_and_collect(Orders::default(), &dispatches)?;
+        self.deliver_events()
+    }
+
+    /// Doing this after every few events keeps the ring from ever filling.
+    fn deliver_events(&self) -> Result<(), Error> {
+        if !self.audience.is_empty() {
+            self.machine.ring.flush()?;
+        }
+        Ok(())
+    }
+
+    /// About how many playouts can run before memory pressure needs a decision.
+    fn headroom(&self) -> u32 {
+        match self.state.mode {
+            MODE_FROZEN if !self.new_search => {
+                (self.config.enough_visits()).saturating_sub(self.state.root_visits)
+            }
+            _ => self.config.capacity - self.live as u32,
+        }
+    }
+}
+
+impl Tree for GpuTree {
+    fn reroot(&mut self, position: Position, played: Option<Move>) -> Result<Reroot, Error> {
+        // The shaders take any occupied square for a pass.
+        let occupied = (position.mover | position.waiter).trailing_zeros();
+        let square = |play: Move| play.square().map_or(occupied, u32::from);
+        let orders = Orders {
+            board: [position.mover, position.waiter],
+            square: played.map_or(NO_SQUARE, square),
+            ..Orders::default()
+        };
+        let before = self.live;
+        self.walk(orders, Kernel::Reroot, Kernel::Prune)?;
+        self.run_and_collect(orders, &[])?;
+        let (kept, freed) = (self.live, before - self.live);
+        self.diagnostics.freed += freed;
+        self.position = position;
+
+        self.run_and_collect(orders, &[(Kernel::OpenRoot, 1)])?;
+        // A full pool has more nodes than a root has children, so each turn finds some to recycle.
+        while self.state.mode == MODE_STARVED {
+            self.relieve_pressure()?;
+            self.run_and_collect(orders, &[(Kernel::OpenRoot, 1)])?;
+        }
+        Ok(Reroot { kept, freed })
+    }
+
+    fn begin_search(&mut self) {
+        self.new_search = true;
+    }
+
+    fn run_round(&mut self, wanted: u32, budget: u32) -> Result<Round, Error> {
+        if self.state.mode == MODE_STARVED && !self.new_search {
+            self.relieve_pressure()?;
+        }
+        // Late in a game few playouts allocate, so a nearly full pool may last for many.
+        let goal = (self.headroom().max(self.config.capacity / 8)).min(wanted.min(budget));
+        let (mut dispatches, mut planned) = (Vec::new(), 0);
+        while planned < goal {
+            let batch = (self.state.root_visits + planned) / VISITS_PER_DESCENT;
+            let batch = batch.min(MAX_BATCH).min(self.config.capacity / 8);
+            let workgroups = (batch / LANES).clamp(1, (goal - planned).div_ceil(LANES));
+            dispatches.extend([
+                (Kernel::Descend, workgroups),
+                (Kernel::Simulate, workgroups),
+            ]);
+            planned += workgroups * LANES;
+            self.diagnostics.batches += 1;
+        }
+        dispatches.push((Kernel::CloseRound, 1));
+        let work = Work {
+            orders: Orders {
+                seed: self.rng.u32(..),
+                budget,
+                ..Orders::default()
+            },
+            reset_mode: std::mem::take(&mut self.new_search),
+            dispatches,
+            collect: true,
+        };
+        self.run(&work)?;
+        Ok(Round {
+            playouts: self.state.tally.playouts(),
+            early: self.state.mode == MODE_EARLY,
+        })
+    }
+
+    fn announce(&self, event: Event) -> Result<(), Error> {
+        if let Some((kind, payload)) = wire::encode(event).filter(|_| !self.audience.is_empty()) {
+            self.machine.ring.log(kind, &payload)?;
+        }
+        self.deliver_events()
+    }
+
+    fn root_visits(&self) -> u32 {
+        self.state.root_visits
+    }
+
+    fn choices(&self) -> Vec<Choice> {
+        let occupied = self.position.mover | self.position.waiter;
+        let choice = |&[square, visits, half_points]: &[u32; 3]| {
+            let play = match occupied >> square & 1 {
+                0 => Move(square as u8),
+                _ => Move::PASS,
+            };
+            Choice::new(play, visits, half_points)
+        };
+        let children = &self.state.children[..self.state.child_count as usize];
+        children.iter().map(choice).collect()
+    }
+
+    fn live_nodes(&self) -> u64 {
+        self.live
+    }
+
+    fn diagnostics(&self) -> Diagnostics {
+        self.diagnostics
+    }
+
+    fn audit(&mut self) -> Result<Audit, Error> {
+        self.survey()?;
+        Ok(Audit {
+            live: self.live,
+            reachable: self.state.tail.into(),
+            virtual_losses: self.state.in_flight.into(),
+            faults: self.state.faults.into(),
+            root_moves: self.root_moves(),
+        })
+    }
+}
