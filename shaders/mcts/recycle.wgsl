@@ -32,15 +32,18 @@ fn survey(@builtin(global_invocation_id) id: vec3<u32>, @builtin(num_workgroups)
         let visits = nodes_load(node, VISITS);
         var moves = load_set(node, UNTRIED);
         var sound = nodes_is_live(node) && half_points(node) <= 2u * visits;
+        sound &= nodes_load(node, MOVES) / ONE_UNTRIED == count_squares(moves);
+        var stray = nodes_load(node, LAST_CHOICE);
         var below = 0u;
         for (var child = first; child != NODES_NULL; child = nodes_load(child, SIBLING)) {
             let played = square_set(nodes_load(child, SQUARE));
             sound &= is_empty(moves & played) & (nodes_load(child, PARENT) == node);
+            stray = select(stray, NODES_NULL, stray == child);
             moves |= played;
             below += nodes_load(child, VISITS);
             enqueue(child);
         }
-        if !sound || below > visits || any(moves != game_moves(board_of(node))) {
+        if !sound || stray != NODES_NULL || below > visits || any(moves != game_moves(board_of(node))) {
             atomicAdd(&state.faults, 1u);
         }
         if nodes_load(node, FLIGHT) != 0u {
@@ -94,7 +97,7 @@ fn recycle(
             let grade = nodes_load(child, GRADE);
             if grade != GRADE_KEPT && atomicSub(&state.rations[grade], 1) > 0 {
                 unlink(node, previous, child);
-                toggle_untried(node, nodes_load(child, SQUARE));
+                set_untried(node, nodes_load(child, SQUARE), true);
                 atomicAdd(&state.tally.recycled[value_bin(child)], 1u);
                 // Its words stay readable until the next collect.
                 nodes_free(group.x, child);

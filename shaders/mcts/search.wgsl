@@ -17,19 +17,21 @@ fn puct(points: f32, visits: f32, exploration: f32) -> f32 {
     return (0.5 * points + 0.5 + exploration) / (visits + 1.0);
 }
 
+// How many of the descents in flight at a node have not yet put their virtual loss on a child.
+fn undecided(flight: u32) -> u32 {
+    return flight % ROUTED - flight / ROUTED;
+}
+
 // The best child, or null if the moves that have no node look better than any child.
 //
 // Lanes that run in step cannot see each other's virtual loss, and would all choose alike. So each
-// knows how many descents are `unseen`, ahead of it but undecided, and charges every child with a
-// random share of them.
-fn select_child(node: u32, visits: u32, flight: u32, random: ptr<function, u32>) -> u32 {
-    let in_flight = flight % ROUTED;
-    let unseen = f32(in_flight - flight / ROUTED) / 65536.0;
-    let weights = nodes_load(node, WEIGHTS);
+// charges every child with a random share of the undecided descents ahead of it.
+fn select_child(node: u32, visits: u32, flight: u32, weights: u32, random: ptr<function, u32>) -> u32 {
+    let unseen = f32(undecided(flight)) / 65536.0;
     let exploration = EXPLORATION * sqrt(f32(visits)) / f32(max(weights, 1u));
 
     // The half points, visits and weight that no child accounts for.
-    var rest = vec3<i32>(vec3(2u * (visits - in_flight) - half_points(node), visits, weights));
+    var rest = vec3<i32>(vec3(2u * (visits - flight % ROUTED) - half_points(node), visits, weights));
     var best = NODES_NULL;
     var best_urgency = -1.0;
     for (var child = nodes_load(node, FIRST_CHILD); child != NODES_NULL; child = nodes_load(child, SIBLING)) {
@@ -46,6 +48,15 @@ fn select_child(node: u32, visits: u32, flight: u32, random: ptr<function, u32>)
     return select(best, NODES_NULL, stay);
 }
 
+// Whether a descent may repeat the node's last choice instead of reading every child, which is most
+// of the cost of a search. A choice lasts for at most a quarter of the square root of the node's
+// visits, about a quarter of what PUCT gives even a poor move. It is not used when so many descents
+// are undecided that it could be stale for all of them.
+fn may_repeat(visits: u32, flight: u32) -> bool {
+    let run = 1u << (firstLeadingBit(visits | 16u) / 2u - 2u);
+    return (visits & (run - 1u)) != 0u && undecided(flight) < max(run, 8u);
+}
+
 // Selection. A path has at most 130 nodes of at most 64 children, well within the loop budget.
 @compute @workgroup_size(LANES)
 fn descend(@builtin(global_invocation_id) id: vec3<u32>) {
@@ -56,24 +67,36 @@ fn descend(@builtin(global_invocation_id) id: vec3<u32>) {
     }
     var job = Job(NODES_NULL, NO_SQUARE, 0u, 0u);
     var random = scramble(orders.seed + serial);
-    var untried = NO_SQUARES;
+    if serial >= orders.budget {
+        jobs[id.x] = job;
+        return;
+    }
+    var next = state.root;
     var rank = 0u;
     var claims = false;
-    for (var node = select(NODES_NULL, state.root, serial < orders.budget); node != NODES_NULL;) {
-        job.node = node;
-        let visits = add_to(node, VISITS, 1u);
-        let flight = add_to(node, FLIGHT, ARRIVED);
+    loop {
+        job.node = next;
+        let visits = add_to(job.node, VISITS, 1u);
+        let flight = add_to(job.node, FLIGHT, ARRIVED);
+        let moves = nodes_load(job.node, MOVES);
         // No two descents of a batch have one rank at a node, so none claim the same move.
         rank = flight % ROUTED;
-        untried = load_set(node, UNTRIED);
-        claims = mode == MODE_GROWING && rank < count_squares(untried);
-        node = NODES_NULL;
-        if !claims {
-            node = select_child(job.node, visits, flight, &random);
+        claims = mode == MODE_GROWING && rank < moves / ONE_UNTRIED;
+        next = NODES_NULL;
+        if moves < ONE_UNTRIED && may_repeat(visits, flight) {
+            next = nodes_load(job.node, LAST_CHOICE);
+        }
+        if !claims && next == NODES_NULL {
+            next = select_child(job.node, visits, flight, moves % ONE_UNTRIED, &random);
+            nodes_store(job.node, LAST_CHOICE, next);
         }
         add_to(job.node, FLIGHT, ROUTED);
+        continuing {
+            break if next == NODES_NULL;
+        }
     }
 
+    let untried = load_set(job.node, UNTRIED);
     job.square = select(random_square(untried, &random), nth_square(untried, rank), claims);
     job.outcome = select(select(COLLIDED, UNEXPANDED, mode == MODE_FROZEN), EXPANDED, claims);
     if is_empty(untried) {

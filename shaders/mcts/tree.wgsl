@@ -17,14 +17,17 @@ const VISITS = 9u;
 const SCORE = 10u;
 // `descents that have chosen their way on << 16 | descents that have arrived`, of those in flight.
 const FLIGHT = 11u;
-// The sum of the prior weights of the legal moves.
-const WEIGHTS = 12u;
+// `untried moves << 16 | the sum of the legal moves' prior weights`, which spares selection two loads.
+const MOVES = 12u;
 const SQUARE = 13u;
 // How willingly the node is recycled, as of the last survey.
 const GRADE = 14u;
+// A child that a recent descent chose, or null. Any value that it has had since an `unlink` will do.
+const LAST_CHOICE = 15u;
 
 const WEIGHT_BITS = 3u;
 const WEIGHT_MASK = 7u;
+const ONE_UNTRIED = 1u << 16u;
 
 // What the host asks of one submission.
 struct Orders {
@@ -97,8 +100,9 @@ fn half_points(node: u32) -> u32 {
     return nodes_load(node, SCORE) >> WEIGHT_BITS;
 }
 
-// Moves a square into or out of the node's untried moves.
-fn toggle_untried(node: u32, square: u32) {
+// Puts a square back among the node's untried moves, or takes it out.
+fn set_untried(node: u32, square: u32, untried: bool) {
+    add_to(node, MOVES, select(~ONE_UNTRIED + 1u, ONE_UNTRIED, untried));
     atomicXor(&nodes_data[nodes_word(node) + UNTRIED + (square >> 5u)], 1u << (square & 31u));
 }
 
@@ -115,15 +119,16 @@ fn add_node(list: u32, parent: u32, square: u32, board: Board, visits: u32, poin
     store_set(node, UNTRIED, moves);
     nodes_store(node, PARENT, parent);
     nodes_store(node, FIRST_CHILD, NODES_NULL);
+    nodes_store(node, LAST_CHOICE, NODES_NULL);
     nodes_store(node, VISITS, visits);
     nodes_store(node, SCORE, (points << WEIGHT_BITS) | game_weight(square_set(square)));
     nodes_store(node, FLIGHT, 0u);
-    nodes_store(node, WEIGHTS, game_weight(moves));
+    nodes_store(node, MOVES, count_squares(moves) * ONE_UNTRIED + game_weight(moves));
     nodes_store(node, SQUARE, square);
     if parent == NODES_NULL {
         state.root = node;
     } else {
-        toggle_untried(parent, square);
+        set_untried(parent, square, false);
         // The sibling may be another workgroup's new node, so its handle is only stored.
         nodes_store(node, SIBLING, atomicExchange(&nodes_data[nodes_word(parent) + FIRST_CHILD], node));
     }
@@ -132,6 +137,7 @@ fn add_node(list: u32, parent: u32, square: u32, board: Board, visits: u32, poin
 
 // Takes `child` off a list that no other invocation is changing. `previous` is null for the first.
 fn unlink(parent: u32, previous: u32, child: u32) {
+    nodes_store(parent, LAST_CHOICE, NODES_NULL);
     let first = previous == NODES_NULL;
     nodes_store(select(previous, parent, first), select(SIBLING, FIRST_CHILD, first), nodes_load(child, SIBLING));
 }

@@ -125,19 +125,16 @@ impl CpuTree {
         }
     }
 
-    /// A copy of the subtree of `top`, level by level, as far as `room` nodes go.
-    fn copy_subtree(&self, top: u32, room: usize) -> Vec<Node> {
+    /// A copy of the subtree of `top`, level by level, which leaves siblings side by side.
+    fn copy_subtree(&self, top: u32) -> Vec<Node> {
         let childless = |index| Node {
-            untried: (self.children(index)).fold(self.node(index).untried, |set, child| {
-                set | 1 << self.node(child).play.0
-            }),
             first_child: ROOT,
             ..*self.node(index)
         };
         let (mut copy, mut originals) = (vec![childless(top)], vec![top]);
         let mut parent = 0;
         while let Some(&original) = originals.get(parent) {
-            for child in self.children(original).take(room - copy.len()) {
+            for child in self.children(original) {
                 attach(&mut copy, parent as u32, childless(child));
                 originals.push(child);
             }
@@ -147,7 +144,7 @@ impl CpuTree {
     }
 }
 
-/// Adds the node for one of its parent's untried moves, and returns its index.
+/// Adds a child, whose move is then no longer untried, and returns its index.
 fn attach(nodes: &mut Vec<Node>, parent: u32, child: Node) -> u32 {
     let index = nodes.len() as u32;
     let parent = &mut nodes[parent as usize];
@@ -180,17 +177,13 @@ fn playout(mut position: Position, rng: &mut Rng) -> u32 {
 impl Tree for CpuTree {
     fn reroot(&mut self, position: Position, played: Option<Move>) -> Result<Reroot, Error> {
         let leads_there = |play| (self.children(ROOT)).find(|&child| self.node(child).play == play);
-        let mut nodes = match played.and_then(leads_there) {
-            Some(top) => {
-                let missing = self.node(top).untried.count_ones() as usize;
-                self.copy_subtree(top, self.capacity - missing)
-            }
-            None => Vec::new(),
-        };
+        let top = played.and_then(leads_there);
+        let mut nodes = top.map_or(Vec::new(), |top| self.copy_subtree(top));
         let (kept, freed) = (nodes.len() as u64, (self.nodes.len() - nodes.len()) as u64);
         if nodes.is_empty() {
             nodes.push(Node::new(Move::PASS, &position));
         }
+        // A node with untried moves has no grandchildren, so there is room.
         while nodes[0].untried != 0 {
             let play = Move(nodes[0].untried.trailing_zeros() as u8);
             attach(&mut nodes, ROOT, Node::new(play, &position.after(play)));

@@ -1,0 +1,143 @@
+//! Whole games, with the tree audited after every step.
+
+use crate::{NewEngine, naive};
+use banditalloc::gpu::wgpu::Device;
+use banditalloc::mcts::{Config, Engine, Event, Limit, Position, Report, Stop};
+
+/// Checks the tree, and returns its number of nodes.
+fn audited(engine: &Engine) -> u64 {
+    let (audit, position) = (engine.audit().unwrap(), engine.position());
+    assert_eq!(audit.live, audit.reachable, "{position}");
+    assert_eq!((audit.virtual_losses, audit.faults), (0, 0), "{position}");
+    assert_eq!(audit.root_moves, position.moves().collect::<Vec<_>>());
+    audit.live
+}
+
+/// Searches, and checks that the root and the diagnostics count each playout once.
+fn search(engine: &Engine, playouts: u64, kept_visits: u64) -> Report {
+    let before = engine.diagnostics().playouts;
+    let report = engine.search(Limit::Playouts(playouts)).unwrap();
+    assert_eq!(report.live_nodes, audited(engine));
+    assert_eq!(report.visits, kept_visits + report.playouts);
+    assert_eq!(report.stop == Stop::Limit, report.playouts == playouts);
+    let counts = engine.diagnostics();
+    assert_eq!(counts.playouts, before + report.playouts);
+    let outcomes = counts.expansion_attempts() + counts.terminal + counts.unexpanded;
+    assert_eq!(counts.playouts, outcomes);
+    report
+}
+
+/// Plays to the end, by the choice of the given rank, and checks what each move keeps.
+fn play_out(engine: &Engine, playouts: u64, mut rank: impl FnMut(usize) -> usize) {
+    let mut kept_visits = 0;
+    while !engine.position().is_over() {
+        let report = search(engine, playouts, kept_visits);
+        let choice = report.choices[rank(report.choices.len())];
+        let reroot = engine.advance(choice.play).unwrap();
+        assert_eq!(reroot.kept + reroot.freed, report.live_nodes);
+        assert!(reroot.kept >= 1 && reroot.freed >= 1);
+        // Only the new root's missing children may have been added.
+        let added = audited(engine) - reroot.kept;
+        assert!(added <= engine.position().moves().count() as u64);
+        kept_visits = choice.visits;
+    }
+    assert_eq!(audited(engine), 1);
+}
+
+pub fn the_tree_is_sound_after_every_move(new: NewEngine<'_>) {
+    let engine = new(Config::default());
+    let mut rng = fastrand::Rng::with_seed(4);
+    play_out(&engine, 1_500, |_| 0);
+    // Even a move that no playout has tried can be played.
+    for playouts in [1, 333] {
+        engine.set_position(Position::START).unwrap();
+        play_out(&engine, playouts, |count| rng.usize(..count));
+    }
+    // A tree that is large enough for wide batches, and is then dropped whole.
+    engine.set_position(Position::START).unwrap();
+    let live = search(&engine, 70_000, 0).live_nodes;
+    assert!(live > 60_000, "only {live} selections found a new leaf");
+    let reroot = engine.set_position(Position::START).unwrap();
+    assert_eq!((reroot.kept, reroot.freed, audited(&engine)), (0, live, 5));
+}
+
+pub fn a_small_pool_reaches_each_pressure_branch(device: &Device) {
+    let engine = Engine::gpu(device, Config::default().capacity(5_000)).unwrap();
+    let events = engine.subscribe();
+    play_out(&engine, 12_000, |_| 0);
+
+    let events: Vec<_> = events.try_iter().collect();
+    let (mut recycled, mut failed, mut early, mut frozen) = (0, 0, 0, 0);
+    for pair in events.windows(2) {
+        match *pair {
+            [Event::Pressure { failures }, _] => failed += failures,
+            [Event::Recycled { leaves }, _] => recycled += leaves,
+            [Event::ExpansionStopped, _] => frozen += 1,
+            _ => {}
+        }
+        match *pair {
+            [before, Event::Recycled { .. } | Event::ExpansionStopped] => {
+                assert!(matches!(before, Event::Pressure { .. }), "{pair:?}");
+            }
+            [before, Event::Halted { stop, .. }] if stop == Stop::Pressure => {
+                // The heap reports a round's failures after the round has ended.
+                let expected = matches!(before, Event::EarlyMove { .. } | Event::Pressure { .. });
+                assert!(expected, "{pair:?}");
+            }
+            [_, Event::EarlyMove { visits }] => {
+                assert!(visits >= 15_000);
+                early += 1;
+            }
+            [Event::Rerooted(_), after] => assert!(matches!(after, Event::Started { .. })),
+            _ => {}
+        }
+    }
+    let counts = engine.diagnostics();
+    assert!(early > 0 && frozen > 0 && recycled > 0 && counts.unexpanded > 0);
+    assert_eq!(recycled, counts.recycled());
+    assert_eq!(failed, counts.allocation_failures);
+}
+
+pub fn recycling_spares_what_is_valuable(device: &Device) {
+    let config = Config::default().capacity(2_000);
+    let engine = Engine::gpu(device, config.early_move_visits(u32::MAX)).unwrap();
+    let report = search(&engine, 30_000, 0);
+    let counts = engine.diagnostics();
+    assert_eq!((report.stop, report.live_nodes), (Stop::Limit, 2_000));
+    assert!(counts.recycled_by_value[0] > 500 && counts.unexpanded > 10_000);
+    assert_eq!(counts.recycled_by_value[4..], [0; 4]);
+    // No visit was lost, and the best move still has its subtree.
+    let visits: u64 = report.choices.iter().map(|choice| choice.visits).sum();
+    assert_eq!(visits, 30_000);
+    assert!(engine.advance(report.best().unwrap()).unwrap().kept > 300);
+}
+
+pub fn the_smallest_pool_plays_a_whole_game(new: NewEngine<'_>) {
+    let engine = new(Config::default().capacity(256));
+    engine.search(Limit::Playouts(700)).unwrap();
+    assert!(audited(&engine) <= 256 && engine.diagnostics().allocation_failures > 0);
+    while engine.play(Limit::Playouts(400)).unwrap().1.is_some() {
+        assert!(audited(&engine) <= 256);
+    }
+}
+
+pub fn a_new_root_gets_its_children_in_a_full_pool(device: &Device) {
+    let engine = Engine::gpu(device, Config::default().capacity(256)).unwrap();
+    // A forced move frees one node, and leads to a root whose many children may have been recycled.
+    let moves = |position: &Position| position.moves().count();
+    let forced = |position: &Position| {
+        let next = |play| position.play(play).unwrap();
+        moves(position) == 1 && position.moves().all(|play| moves(&next(play)) > 8)
+    };
+    let recycles_for_its_root = |position| {
+        engine.set_position(position).unwrap();
+        let report = engine.search(Limit::Playouts(700)).unwrap();
+        let before = engine.diagnostics().recycled();
+        engine.advance(report.best().unwrap()).unwrap();
+        audited(&engine);
+        engine.diagnostics().recycled() > before
+    };
+    let positions = naive::assorted_positions().into_iter().filter(forced);
+    let cases = positions.map(recycles_for_its_root).filter(|&did| did);
+    assert_eq!(cases.take(2).count(), 2);
+}
