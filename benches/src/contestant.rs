@@ -1,0 +1,183 @@
+//! A contestant's process: runs one workload once and prints a [`Sample`] as JSON.
+
+use crate::process;
+use crate::workloads::{self, Group, Job};
+use serde::{Deserialize, Serialize};
+use std::path::Path;
+use std::process::ExitCode;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::{Duration, Instant};
+use std::{env, fs, thread};
+
+/// Asks the allocator about itself. It is also called from a thread of its own.
+pub type Probe = fn() -> Reading;
+
+/// What a [`Probe`] found.
+pub struct Reading {
+    /// Free memory in the allocator's caches.
+    pub cached_bytes: u64,
+    /// Events offered to its learner so far.
+    pub events: u64,
+    /// Those of them that were dropped.
+    pub dropped_events: u64,
+}
+
+/// The last argument of a contestant that is to sample its [`Probe`].
+pub const PROBE_FLAG: &str = "--probe";
+
+const PROBE_INTERVAL: Duration = Duration::from_millis(5);
+
+/// How long after a workload its [`Aftermath`] is measured, and then for how long.
+const SETTLING_TIME: Duration = Duration::from_secs(3);
+const IDLE_TIME: Duration = Duration::from_secs(2);
+
+/// What a process is like once it has gone idle. Linux only.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Aftermath {
+    /// Resident memory three seconds after the workload.
+    pub rss_bytes: u64,
+    /// How often its other threads woke in two seconds, later still.
+    pub wake_ups: u64,
+}
+
+/// What banditalloc's background thread did during a run. Linux only.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Background {
+    /// Its CPU time, as a share of the workload's wall time.
+    pub core_share: f64,
+    /// Events offered to the learner.
+    pub events: u64,
+    /// Those of them that were dropped.
+    pub dropped_events: u64,
+}
+
+/// What one run of one workload measured.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Sample {
+    /// Wall time of the workload, without starting the process or reading the input.
+    pub seconds: f64,
+    /// The workload's result, which does not depend on the allocator.
+    pub checksum: u64,
+    /// The most memory the process had resident. Linux only.
+    pub peak_rss_bytes: Option<u64>,
+    /// The mean of the probe's readings, if there is a probe and it was asked for.
+    pub cached_bytes: Option<u64>,
+    /// Present if the allocator has a probe, and its background thread ran.
+    pub background: Option<Background>,
+    /// Present for the workloads of [`Group::Aftermath`].
+    pub aftermath: Option<Aftermath>,
+}
+
+/// The whole `main` of a contestant. Its arguments are `WORKLOAD SCALE INPUT_DIR [--probe]`.
+pub fn main(probe: Option<Probe>) -> ExitCode {
+    match take_sample(probe) {
+        Ok(sample) => {
+            println!("{}", serde_json::json!(sample));
+            ExitCode::SUCCESS
+        }
+        Err(cause) => {
+            eprintln!("error: {cause}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// Parses the factor by which a run is lengthened.
+pub fn parse_scale(text: &str) -> Result<f64, String> {
+    let in_range = |scale: &f64| *scale > 0.0 && *scale <= 10_000.0;
+    let scale = text.parse().ok().filter(in_range);
+    scale.ok_or_else(|| format!("the scale must be above 0 and at most 10000, not `{text}`"))
+}
+
+fn take_sample(probe: Option<Probe>) -> Result<Sample, String> {
+    let mut args: Vec<String> = env::args().skip(1).collect();
+    let probe_wanted = args.pop_if(|arg| arg == PROBE_FLAG).is_some();
+    let [name, scale, input_dir] = &args[..] else {
+        return Err(format!("expected WORKLOAD SCALE INPUT_DIR [{PROBE_FLAG}]"));
+    };
+    let workload = workloads::find(name).ok_or_else(|| format!("no workload is named `{name}`"))?;
+    let input = match workload.input {
+        Some(input) => {
+            let path = Path::new(input_dir).join(input.file_name());
+            fs::read_to_string(&path).map_err(|e| format!("cannot read {}: {e}", path.display()))?
+        }
+        None => String::new(),
+    };
+    let job = Job {
+        scale: parse_scale(scale)?,
+        input: &input,
+    };
+    let timed = || {
+        let start = Instant::now();
+        let checksum = (workload.run)(&job);
+        (start.elapsed().as_secs_f64(), checksum)
+    };
+    let ((seconds, checksum), cached_bytes) = match probe.filter(|_| probe_wanted) {
+        Some(probe) => {
+            let (result, mean) = with_probe(move || probe().cached_bytes, timed);
+            (result, Some(mean))
+        }
+        None => (timed(), None),
+    };
+    Ok(Sample {
+        seconds,
+        checksum,
+        peak_rss_bytes: process::peak_rss_bytes(),
+        cached_bytes,
+        background: probe.and_then(|probe| background(probe(), seconds)),
+        aftermath: (workload.group == Group::Aftermath)
+            .then(aftermath)
+            .flatten(),
+    })
+}
+
+fn background(reading: Reading, seconds: f64) -> Option<Background> {
+    Some(Background {
+        core_share: process::background_seconds()? / seconds,
+        events: reading.events,
+        dropped_events: reading.dropped_events,
+    })
+}
+
+fn aftermath() -> Option<Aftermath> {
+    thread::sleep(SETTLING_TIME);
+    let rss_bytes = process::rss_bytes()?;
+    // Measuring allocates, which is activity too: let its effects pass.
+    process::wake_ups()?;
+    thread::sleep(SETTLING_TIME);
+    let before = process::wake_ups()?;
+    thread::sleep(IDLE_TIME);
+    let wake_ups = process::wake_ups()?.saturating_sub(before);
+    Some(Aftermath {
+        rss_bytes,
+        wake_ups,
+    })
+}
+
+/// Runs `work`, and returns with its result the mean of the probe's readings meanwhile.
+fn with_probe<T>(probe: impl Fn() -> u64 + Send + 'static, work: impl FnOnce() -> T) -> (T, u64) {
+    let (running, finished) = mpsc::channel::<()>();
+    let sampler = thread::spawn(move || {
+        let (mut sum, mut readings) = (0, 0);
+        while finished.recv_timeout(PROBE_INTERVAL) == Err(RecvTimeoutError::Timeout) {
+            sum += probe();
+            readings += 1;
+        }
+        sum.checked_div(readings).unwrap_or_else(probe)
+    });
+    let result = work();
+    drop(running);
+    (result, sampler.join().expect("the probe panicked"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_probe_is_read_however_short_the_run() {
+        for pause in [Duration::ZERO, PROBE_INTERVAL * 4] {
+            assert_eq!(with_probe(|| 42, || thread::sleep(pause)).1, 42);
+        }
+    }
+}

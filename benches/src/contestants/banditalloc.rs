@@ -1,0 +1,17 @@
+//! The workloads on banditalloc.
+
+include!("program.rs");
+
+#[global_allocator]
+static GLOBAL: banditalloc::BanditAlloc = banditalloc::BanditAlloc;
+
+fn main() -> std::process::ExitCode {
+    contestant::main(Some(|| {
+        let stats = banditalloc::stats();
+        contestant::Reading {
+            cached_bytes: stats.cached_bytes as u64,
+            events: stats.events,
+            dropped_events: stats.dropped_events,
+        }
+    }))
+}

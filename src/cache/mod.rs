@@ -1,0 +1,218 @@
+//! Thread-local free lists: pop and push, and nothing else.
+
+use crate::size_class::{CLASS_COUNT, Class, MAX_SMALL};
+use core::cell::Cell;
+use core::mem::MaybeUninit;
+use core::ptr::{self, NonNull};
+use core::slice;
+#[cfg(feature = "hit-counters")]
+use core::sync::atomic::AtomicU64;
+use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
+
+pub(crate) type Block = NonNull<u8>;
+
+/// The longest list: its slots are one small block.
+pub(crate) const MAX_LIMIT: usize = MAX_SMALL / size_of::<Block>();
+
+/// A bounded stack of free blocks for each class. They are arrays, so that no operation touches a
+/// block, and their pointers are in three tables, so that the class is the only index needed.
+///
+/// Invariant: for each class, `bottom <= top <= limit` point into one array of slots, which is set
+/// from `bottom` up to `top`.
+#[repr(C)]
+pub(crate) struct FreeLists {
+    /// Atomic only so that other threads may count the blocks: they are plain loads and stores.
+    top: [AtomicPtr<Block>; CLASS_COUNT],
+    bottom: [AtomicPtr<Block>; CLASS_COUNT],
+    limit: [AtomicPtr<Block>; CLASS_COUNT],
+    #[cfg(feature = "hit-counters")]
+    hits: [AtomicU64; CLASS_COUNT],
+}
+
+impl FreeLists {
+    /// Lists that are both empty and full, so that every operation takes the slow path.
+    pub(crate) const fn new() -> Self {
+        const fn nowhere() -> [AtomicPtr<Block>; CLASS_COUNT] {
+            [const { AtomicPtr::new(ptr::dangling_mut()) }; CLASS_COUNT]
+        }
+        Self {
+            top: nowhere(),
+            bottom: nowhere(),
+            limit: nowhere(),
+            #[cfg(feature = "hit-counters")]
+            hits: [const { AtomicU64::new(0) }; CLASS_COUNT],
+        }
+    }
+
+    /// How many allocations found a block on the list.
+    #[cfg(feature = "hit-counters")]
+    pub(crate) fn hits(&self, class: Class) -> u64 {
+        self.hits[class.index()].load(Relaxed)
+    }
+
+    #[inline(always)]
+    pub(crate) fn of(&self, class: Class) -> FreeList<'_> {
+        FreeList {
+            top: &self.top[class.index()],
+            bottom: &self.bottom[class.index()],
+            limit: &self.limit[class.index()],
+        }
+    }
+}
+
+/// The stack of one class. Only the thread that owns it may change it.
+#[derive(Clone, Copy)]
+pub(crate) struct FreeList<'a> {
+    top: &'a AtomicPtr<Block>,
+    bottom: &'a AtomicPtr<Block>,
+    limit: &'a AtomicPtr<Block>,
+}
+
+impl FreeList<'_> {
+    /// # Safety
+    /// The list is this thread's, or has a limit of zero.
+    #[inline(always)]
+    pub(crate) unsafe fn pop(self) -> Option<Block> {
+        let top = self.top.load(Relaxed);
+        if top == self.bottom.load(Relaxed) {
+            return None;
+        }
+        // SAFETY: the slot below the top is set.
+        unsafe {
+            self.top.store(top.sub(1), Relaxed);
+            Some(top.sub(1).read())
+        }
+    }
+
+    /// Returns false, and does nothing, if the list is full.
+    ///
+    /// # Safety
+    /// As for [`pop`](Self::pop). `block` is a block of this class, and the caller gives it up.
+    #[inline(always)]
+    pub(crate) unsafe fn push(self, block: Block) -> bool {
+        let top = self.top.load(Relaxed);
+        if top == self.limit.load(Relaxed) {
+            return false;
+        }
+        // SAFETY: there is a slot at the top.
+        unsafe {
+            top.write(block);
+            self.top.store(top.add(1), Relaxed);
+        }
+        true
+    }
+
+    fn height(self, mark: &AtomicPtr<Block>) -> usize {
+        mark.load(Relaxed).addr().wrapping_sub(self.slots().addr()) / size_of::<Block>()
+    }
+
+    pub(crate) fn len(self) -> usize {
+        self.height(self.top)
+    }
+
+    pub(crate) fn limit(self) -> usize {
+        self.height(self.limit)
+    }
+
+    /// The length and the limit as another thread sees them: zero if it catches the list moving.
+    pub(crate) fn observe(self) -> (usize, usize) {
+        let (len, limit) = (self.len(), self.limit());
+        let is_sane = len <= limit && limit <= MAX_LIMIT;
+        if is_sane { (len, limit) } else { (0, 0) }
+    }
+
+    pub(crate) fn slots(self) -> *mut Block {
+        self.bottom.load(Relaxed)
+    }
+
+    /// Lets `fill` write up to `count` blocks into an empty list, and say how many it wrote.
+    ///
+    /// # Safety
+    /// The list is this thread's. `fill` sets as many leading slots as it says, to free blocks of
+    /// this class, and does not use the list.
+    pub(crate) unsafe fn fill(
+        self,
+        count: usize,
+        fill: impl FnOnce(&mut [MaybeUninit<Block>]) -> usize,
+    ) {
+        // SAFETY: there are slots up to the limit, and nothing else uses them meanwhile.
+        unsafe {
+            let slots = slice::from_raw_parts_mut(self.slots().cast(), count.min(self.limit()));
+            self.top.store(self.slots().add(fill(slots)), Relaxed);
+        }
+    }
+
+    /// Hands the oldest `count` blocks to `take`, and keeps the newer ones, which are warmer.
+    ///
+    /// # Safety
+    /// The list is this thread's, and `take` does not use it.
+    pub(crate) unsafe fn drain(self, count: usize, take: impl FnOnce(&mut [Block])) {
+        let (len, count) = (self.len(), count.min(self.len()));
+        // SAFETY: the first `len` slots are set, and nothing else uses them meanwhile.
+        let blocks = unsafe { slice::from_raw_parts_mut(self.slots(), len) };
+        (self.top).store(self.slots().wrapping_add(len - count), Relaxed);
+        take(&mut blocks[..count]);
+        blocks.copy_within(count.., 0);
+    }
+
+    /// Sets the limit, and moves the list to `slots` if it is elsewhere.
+    ///
+    /// # Safety
+    /// The list is this thread's, and holds at most `limit` blocks. `slots` has room for that many,
+    /// and belongs to the list until the next call.
+    pub(crate) unsafe fn reshape(self, slots: *mut Block, limit: usize) {
+        let len = self.len();
+        // SAFETY: the old slots are set up to the length, and the new ones have room.
+        unsafe {
+            if slots != self.slots() {
+                slots.copy_from(self.slots(), len);
+            }
+            self.bottom.store(slots, Relaxed);
+            self.top.store(slots.add(len), Relaxed);
+            self.limit.store(slots.add(limit), Relaxed);
+        }
+    }
+}
+
+/// What a thread without a cache uses, so that the fast paths need not ask whether it has one.
+static NO_LISTS: FreeLists = FreeLists::new();
+
+thread_local! {
+    static LISTS: Cell<&'static FreeLists> = const { Cell::new(&NO_LISTS) };
+}
+
+#[inline(always)]
+fn current() -> &'static FreeLists {
+    // Unlike `get` and `with`, this is inlined early enough to leave no call to the accessor in a
+    // program of several codegen units. It cannot fail, as the value has no destructor.
+    LISTS.try_with(|lists| lists.get()).unwrap_or(&NO_LISTS)
+}
+
+/// Takes a block from this thread's list.
+#[inline(always)]
+pub(crate) fn pop(class: Class) -> Option<Block> {
+    let lists = current();
+    // SAFETY: installed lists are this thread's, and `NO_LISTS` has limits of zero.
+    let block = unsafe { lists.of(class).pop() }?;
+    #[cfg(feature = "hit-counters")]
+    lists.hits[class.index()].store(lists.hits(class) + 1, Relaxed);
+    Some(block)
+}
+
+/// Puts a block on this thread's list; false if it is full.
+///
+/// # Safety
+/// `block` is a block of `class`, and the caller gives it up.
+#[inline(always)]
+pub(crate) unsafe fn push(class: Class, block: Block) -> bool {
+    // SAFETY: as in `pop`, and the caller's promise.
+    unsafe { current().of(class).push(block) }
+}
+
+/// Makes this thread use `lists`, or none.
+///
+/// # Safety
+/// The lists are this thread's, and stay alive until the next call.
+pub(crate) unsafe fn install(lists: Option<&'static FreeLists>) {
+    LISTS.set(lists.unwrap_or(&NO_LISTS));
+}

@@ -1,0 +1,204 @@
+//! One thread's cache: refills and drains its lists in batches.
+
+use super::limits::{Budget, STARTER_SLOTS};
+use super::registry::Shared;
+use super::take_one;
+use super::upkeep::Clock;
+use crate::cache::FreeList;
+use crate::heap::{Block, HEAP, PAGE, Route, TO_SPANS};
+use crate::learn::event::Traffic;
+use crate::learn::policy::Policy;
+use crate::size_class::{CLASS_COUNT, Class};
+use core::cell::{Cell, UnsafeCell};
+use core::mem::MaybeUninit;
+
+/// After this many drains with no refill, a class counts as only draining.
+const DRAIN_STREAK: u16 = 4;
+/// What a list that only drains scattered blocks shrinks to: each of them pins a page.
+const SCATTERED_LIMIT: usize = 64;
+
+/// What the slow paths remember about one list.
+#[derive(Default)]
+pub(super) struct Ledger {
+    /// Read from the table when the list comes into use, and at each epoch.
+    pub(super) policy: Cell<Policy>,
+    /// Since the last epoch.
+    pub(super) traffic: Cell<Traffic>,
+    /// Misses in a row if positive, overflows in a row if negative.
+    streak: Cell<i16>,
+    /// The longest run of misses with no overflow before it.
+    pub(super) opening_streak: Cell<u16>,
+    /// Whether it has missed or overflowed since the last timed purge.
+    pub(super) stirred: Cell<bool>,
+}
+
+/// Belongs to one thread, but for its `shared` part.
+#[repr(C)]
+pub(super) struct ThreadCache {
+    pub(super) shared: Shared,
+    pub(super) budget: Budget,
+    pub(super) clock: Clock,
+    ledgers: [Ledger; CLASS_COUNT],
+    pub(super) starter: UnsafeCell<MaybeUninit<[[Block; STARTER_SLOTS]; CLASS_COUNT]>>,
+}
+
+/// Whether neighbours in the list tend to lie far apart in memory, from a few samples.
+fn is_scattered(class: Class, blocks: &[Block]) -> bool {
+    let reach = PAGE.max(4 * class.size());
+    let pairs = blocks.windows(2).step_by(blocks.len() / 8 + 1);
+    let votes = pairs.map(|pair| pair[0].addr().get().abs_diff(pair[1].addr().get()) > reach);
+    votes.map(|far| if far { 1 } else { -1 }).sum::<i32>() > 0
+}
+
+impl ThreadCache {
+    pub(super) fn new(shared: Shared) -> Self {
+        Self {
+            shared,
+            budget: Budget::default(),
+            clock: Clock::new(),
+            ledgers: core::array::from_fn(|_| Ledger::default()),
+            starter: UnsafeCell::new(MaybeUninit::uninit()),
+        }
+    }
+
+    pub(super) fn list(&self, class: Class) -> FreeList<'_> {
+        self.shared.lists.of(class)
+    }
+
+    pub(super) fn ledger(&self, class: Class) -> &Ledger {
+        &self.ledgers[class.index()]
+    }
+
+    /// Refills an empty list, and takes a block from it.
+    pub(super) fn refill(&self, class: Class) -> Option<Block> {
+        let (list, ledger) = (self.list(class), self.ledger(class));
+        let streak = self.extend_streak(class, 1);
+        if ledger.opening_streak.get() == streak - 1 && self.shared.drains(class) == 0 {
+            ledger.opening_streak.set(streak);
+        }
+        self.grow(class);
+        if list.limit() == 0 {
+            // There was no memory for its slots.
+            return take_one(self.shared.shard, class);
+        }
+        let batch = (list.limit() / 2).min(ledger.policy.get().refill.into());
+        // SAFETY: the list is this thread's. The heap fills as many slots as it says.
+        unsafe {
+            list.fill(batch, |slots| {
+                let (count, route) = HEAP.take(self.shared.shard, class, slots);
+                self.shared.count_refill(class);
+                self.record(class, count, route);
+                count
+            });
+            list.pop()
+        }
+    }
+
+    /// Makes room in a full list, and puts `block` on it.
+    ///
+    /// # Safety
+    /// `block` is a block of `class`, and the caller gives it up.
+    pub(super) unsafe fn overflow(&self, class: Class, block: Block) {
+        let is_first_use = self.ledger(class).streak.get() == 0;
+        let streak = self.extend_streak(class, -1);
+        // A thread's first block of a class is another thread's, which may still write to the same
+        // cache line. So it goes home, rather than be the next one handed out here.
+        if !is_first_use {
+            self.make_room(class, streak);
+        }
+        // SAFETY: the list is this thread's, and the caller gives up the block.
+        unsafe {
+            if !self.list(class).push(block) {
+                HEAP.give(class, &mut [block], TO_SPANS);
+            }
+        }
+    }
+
+    /// Notes a miss (1) or an overflow (-1), and returns how many of those there were in a row.
+    fn extend_streak(&self, class: Class, direction: i16) -> u16 {
+        let ledger = self.ledger(class);
+        let reverses = ledger.streak.get().signum() == -direction;
+        let streak = if reverses { 0 } else { ledger.streak.get() }.saturating_add(direction);
+        ledger.streak.set(streak);
+        ledger.stirred.set(true);
+        ledger.traffic.update(|traffic| Traffic {
+            reversals: traffic.reversals.wrapping_add(reverses.into()),
+            ..traffic
+        });
+        streak.unsigned_abs()
+    }
+
+    fn record(&self, class: Class, blocks: usize, route: Route) {
+        let sorted = if route == Route::Spans { blocks } else { 0 };
+        // These wrap only when no learner ends the window.
+        self.ledger(class).traffic.update(|traffic| Traffic {
+            batches: traffic.batches.wrapping_add(1),
+            blocks: traffic.blocks.wrapping_add(blocks as u32),
+            sorted: traffic.sorted.wrapping_add(sorted as u32),
+            ..traffic
+        });
+        self.clock.count_batch(class, blocks);
+    }
+
+    fn make_room(&self, class: Class, streak: u16) {
+        let list = self.list(class);
+        // SAFETY: the borrow ends before the list changes.
+        if streak >= DRAIN_STREAK && is_scattered(class, unsafe { self.blocks(class) }) {
+            return self.unpin(class);
+        }
+        self.grow(class);
+        if list.len() == list.limit() {
+            let keep = if streak > 2 { 0 } else { list.len() / 2 };
+            let depth = self.ledger(class).policy.get().threshold.into();
+            self.drain(class, list.len() - keep, depth);
+        }
+    }
+
+    /// Empties a list into the spans and keeps it short, so that little stays if the thread parks.
+    fn unpin(&self, class: Class) {
+        self.drain(class, usize::MAX, TO_SPANS);
+        if self.list(class).limit() > SCATTERED_LIMIT {
+            self.set_limit(class, SCATTERED_LIMIT);
+            HEAP.flush_transfers(class);
+            self.ledger(class).traffic.update(|traffic| Traffic {
+                overridden: true,
+                ..traffic
+            });
+        }
+    }
+
+    /// # Safety
+    /// The list does not change while the slice is in use.
+    pub(super) unsafe fn blocks(&self, class: Class) -> &[Block] {
+        let list = self.list(class);
+        // SAFETY: a list's first `len` slots are set.
+        unsafe { core::slice::from_raw_parts(list.slots(), list.len()) }
+    }
+
+    /// Hands up to `count` of the oldest blocks to the heap, with a `depth` for the transfer cache.
+    pub(super) fn drain(&self, class: Class, count: usize, depth: usize) {
+        if count.min(self.list(class).len()) == 0 {
+            return;
+        }
+        self.shared.count_drain(class);
+        // SAFETY: the list is this thread's, and holds free blocks of its class.
+        unsafe {
+            self.list(class).drain(count, |blocks| {
+                self.record(class, blocks.len(), HEAP.give(class, blocks, depth));
+            });
+        }
+    }
+
+    /// The classes whose lists are in use.
+    pub(super) fn classes(&self) -> impl Iterator<Item = Class> {
+        Class::all().filter(|&class| self.list(class).limit() > 0)
+    }
+
+    /// Hands every block back, and all slots but the starter ones.
+    pub(super) fn flush(&self, depth: usize) {
+        for class in self.classes() {
+            self.drain(class, usize::MAX, depth);
+            self.set_limit(class, 0);
+        }
+    }
+}
