@@ -1,6 +1,6 @@
 //! Whole games, with the tree audited after every step.
 
-use crate::{NewEngine, naive};
+use crate::NewEngine;
 use banditalloc::gpu::wgpu::Device;
 use banditalloc::mcts::{Config, Engine, Event, Limit, Position, Report, Stop};
 
@@ -80,12 +80,11 @@ pub fn a_small_pool_reaches_each_pressure_branch(device: &Device) {
                 assert!(matches!(before, Event::Pressure { .. }), "{pair:?}");
             }
             [before, Event::Halted { stop, .. }] if stop == Stop::Pressure => {
-                // The heap reports a round's failures after the round has ended.
-                let expected = matches!(before, Event::EarlyMove { .. } | Event::Pressure { .. });
-                assert!(expected, "{pair:?}");
+                assert!(matches!(before, Event::EarlyMove { .. }), "{pair:?}");
             }
-            [_, Event::EarlyMove { visits }] => {
-                assert!(visits >= 15_000);
+            [before, Event::EarlyMove { visits }] => {
+                let pressed = matches!(before, Event::Pressure { .. } | Event::ExpansionStopped);
+                assert!(pressed && visits >= 15_000, "{pair:?}");
                 early += 1;
             }
             [Event::Rerooted(_), after] => assert!(matches!(after, Event::Started { .. })),
@@ -119,25 +118,4 @@ pub fn the_smallest_pool_plays_a_whole_game(new: NewEngine<'_>) {
     while engine.play(Limit::Playouts(400)).unwrap().1.is_some() {
         assert!(audited(&engine) <= 256);
     }
-}
-
-pub fn a_new_root_gets_its_children_in_a_full_pool(device: &Device) {
-    let engine = Engine::gpu(device, Config::default().capacity(256)).unwrap();
-    // A forced move frees one node, and leads to a root whose many children may have been recycled.
-    let moves = |position: &Position| position.moves().count();
-    let forced = |position: &Position| {
-        let next = |play| position.play(play).unwrap();
-        moves(position) == 1 && position.moves().all(|play| moves(&next(play)) > 8)
-    };
-    let recycles_for_its_root = |position| {
-        engine.set_position(position).unwrap();
-        let report = engine.search(Limit::Playouts(700)).unwrap();
-        let before = engine.diagnostics().recycled();
-        engine.advance(report.best().unwrap()).unwrap();
-        audited(&engine);
-        engine.diagnostics().recycled() > before
-    };
-    let positions = naive::assorted_positions().into_iter().filter(forced);
-    let cases = positions.map(recycles_for_its_root).filter(|&did| did);
-    assert_eq!(cases.take(2).count(), 2);
 }

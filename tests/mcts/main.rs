@@ -52,8 +52,8 @@ fn main() -> ExitCode {
         rules::gpu_perft,
         rules::gpu_playouts_win_as_often_as_they_should,
         games::a_small_pool_reaches_each_pressure_branch,
+        searches::impossible_capacities_are_refused,
         games::recycling_spares_what_is_valuable,
-        games::a_new_root_gets_its_children_in_a_full_pool,
     ];
     let on_both_engines = named![fn(NewEngine<'_>);
         games::the_tree_is_sound_after_every_move,

@@ -2,6 +2,7 @@
 
 use crate::NewEngine;
 use crate::naive::{random_game, result_of, solve, sparse};
+use banditalloc::gpu::wgpu::Device;
 use banditalloc::mcts::{Config, Engine, Error, Event, Limit, Move, Position, Reroot, Stop};
 use std::time::Duration;
 
@@ -80,10 +81,20 @@ pub fn limits_are_met_and_bad_input_changes_nothing(new: NewEngine<'_>) {
         (engine.position(), engine.audit(), engine.diagnostics()),
         before
     );
+}
+
+pub fn impossible_capacities_are_refused(device: &Device) {
+    let config = |nodes| Config::default().capacity(nodes);
     for nodes in [0, 255, u32::MAX] {
-        let refusal = Engine::cpu(Config::default().capacity(nodes)).unwrap_err();
-        assert!(refusal.to_string().contains("from 256 to"));
+        for refused in [
+            Engine::cpu(config(nodes)),
+            Engine::gpu(device, config(nodes)),
+        ] {
+            assert!(refused.unwrap_err().to_string().contains("from 256 to"));
+        }
     }
+    let beyond_a_binding = Engine::gpu(device, config(2_097_153)).unwrap_err();
+    assert!(beyond_a_binding.to_string().contains("to 2097152"));
 }
 
 pub fn threads_share_and_halt_an_engine(new: NewEngine<'_>) {

@@ -54,6 +54,8 @@ pub(super) struct Work {
     pub dispatches: Vec<(Kernel, u32)>,
     /// Whether a collect of the heap follows.
     pub collect: bool,
+    /// What runs after that.
+    pub last: Option<(Kernel, u32)>,
 }
 
 pub(super) struct Machine {
@@ -120,18 +122,25 @@ impl Machine {
             false => size_of::<Tally>(),
         };
         encoder.clear_buffer(state, start, Some(cleared as u64));
-        let mut pass = encoder.begin_compute_pass(&Default::default());
-        pass.set_bind_group(0, &self.bindings, &[]);
-        for &(kernel, workgroups) in &work.dispatches {
-            pass.set_pipeline(&self.pipelines[kernel as usize]);
-            pass.dispatch_workgroups(workgroups, 1, 1);
-        }
-        drop(pass);
+        self.record(&mut encoder, &work.dispatches);
         if work.collect {
             self.heap.collect(&mut encoder);
         }
+        self.record(&mut encoder, work.last.as_slice());
         queue.submit([encoder.finish()]);
         Ok(read_buffer(&self.device, state, start..start + self.state.size())?[0])
+    }
+
+    fn record(&self, encoder: &mut wgpu::CommandEncoder, dispatches: &[(Kernel, u32)]) {
+        if dispatches.is_empty() {
+            return;
+        }
+        let mut pass = encoder.begin_compute_pass(&Default::default());
+        pass.set_bind_group(0, &self.bindings, &[]);
+        for &(kernel, workgroups) in dispatches {
+            pass.set_pipeline(&self.pipelines[kernel as usize]);
+            pass.dispatch_workgroups(workgroups, 1, 1);
+        }
     }
 }
 

@@ -1,4 +1,6 @@
 //! The tree on the GPU. The host decides only which kernels to dispatch, and how widely.
+//!
+//! The event ring is flushed after whatever may have logged to it, so it never fills.
 
 mod machine;
 mod wire;
@@ -9,13 +11,15 @@ use super::{Audit, Choice, Config, Diagnostics, Error, Event, Move, Position, Re
 use bytemuck::Zeroable;
 use fastrand::Rng;
 use machine::{Kernel, MAX_BATCH, Machine, Work};
-use wire::{LANES, MODE_EARLY, MODE_FROZEN, MODE_STARVED, NO_SQUARE, Orders, State};
+use wire::{LANES, MODE_EARLY, MODE_FROZEN, MODE_GROWING, MODE_STARVED, NO_SQUARE, Orders, State};
 
 /// A batch is this many times smaller than the tree's visits. The descents of a batch learn
 /// nothing from each other, so a larger one would be faster and weaker.
 const VISITS_PER_DESCENT: u32 = 24;
 /// With up to 64 children each, and 4 loop turns to free one, this keeps within the loop budget.
 const NODES_PER_INVOCATION: u64 = 64;
+/// A root and its children.
+const MAX_FAMILY: u64 = 64;
 /// How many levels of a tree are walked before asking whether there are more.
 const WAVES: usize = 12;
 
@@ -114,15 +118,7 @@ impl GpuTree {
         self.survey()?;
         let dispatches = [(Kernel::Ration, 1), (Kernel::Recycle, self.walkers())];
         self.run_and_collect(Orders::default(), &dispatches)?;
-        self.deliver_events()
-    }
-
-    /// Doing this after every few events keeps the ring from ever filling.
-    fn deliver_events(&self) -> Result<(), Error> {
-        if !self.audience.is_empty() {
-            self.machine.ring.flush()?;
-        }
-        Ok(())
+        Ok(self.machine.ring.flush()?)
     }
 
     /// About how many playouts can run before memory pressure needs a decision.
@@ -146,13 +142,16 @@ impl Tree for GpuTree {
             square: played.map_or(NO_SQUARE, square),
             ..Orders::default()
         };
-        let before = self.live;
         self.walk(orders, Kernel::Reroot, Kernel::Prune)?;
-        self.run_and_collect(orders, &[])?;
-        let (kept, freed) = (self.live, before - self.live);
+        let freed = u64::from(self.state.tail);
+        let kept = self.live - freed;
         self.diagnostics.freed += freed;
         self.position = position;
 
+        // The freed nodes can wait for the next collect, unless the new root may need them.
+        if self.live + MAX_FAMILY > self.config.capacity.into() {
+            self.run_and_collect(orders, &[])?;
+        }
         self.run_and_collect(orders, &[(Kernel::OpenRoot, 1)])?;
         // A full pool has more nodes than a root has children, so each turn finds some to recycle.
         while self.state.mode == MODE_STARVED {
@@ -184,7 +183,6 @@ impl Tree for GpuTree {
             planned += workgroups * LANES;
             self.diagnostics.batches += 1;
         }
-        dispatches.push((Kernel::CloseRound, 1));
         let work = Work {
             orders: Orders {
                 seed: self.rng.u32(..),
@@ -193,9 +191,14 @@ impl Tree for GpuTree {
             },
             reset_mode: std::mem::take(&mut self.new_search),
             dispatches,
+            // The collect logs the pressure, and then `close_round` what comes of it.
             collect: true,
+            last: Some((Kernel::CloseRound, 1)),
         };
         self.run(&work)?;
+        if self.state.mode != MODE_GROWING {
+            self.machine.ring.flush()?;
+        }
         Ok(Round {
             playouts: self.state.tally.playouts(),
             early: self.state.mode == MODE_EARLY,
@@ -205,8 +208,9 @@ impl Tree for GpuTree {
     fn announce(&self, event: Event) -> Result<(), Error> {
         if let Some((kind, payload)) = wire::encode(event).filter(|_| !self.audience.is_empty()) {
             self.machine.ring.log(kind, &payload)?;
+            self.machine.ring.flush()?;
         }
-        self.deliver_events()
+        Ok(())
     }
 
     fn root_visits(&self) -> u32 {
@@ -243,5 +247,42 @@ impl Tree for GpuTree {
             faults: self.state.faults.into(),
             root_moves: self.root_moves(),
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A node keeps untried moves above a large subtree only if their claimants keep losing the
+    /// race for the last free nodes. Descents that never return hold their claims in the same way.
+    #[test]
+    #[ignore = "needs a GPU adapter"]
+    fn a_new_root_gets_its_children_in_a_full_pool() -> Result<(), Error> {
+        let (device, _queue) = crate::gpu::request_device()?;
+        let config = Config::default().capacity(256);
+        let mut tree = GpuTree::new(&device, &config, Audience::default())?;
+        // White must pass, and Black then has eight moves.
+        let forced = "XO------".repeat(8) + " O";
+        let forced: Position = forced.parse()?;
+        let next = forced.play(Move::PASS)?;
+        tree.reroot(forced, None)?;
+        let orders = Orders {
+            budget: 4,
+            ..Orders::default()
+        };
+        tree.run_and_collect(orders, &[(Kernel::Descend, 1)])?;
+        while tree.live < 256 {
+            tree.run_round(LANES, LANES)?;
+        }
+        assert_eq!(tree.audit()?.virtual_losses, 2);
+
+        let recycled = tree.diagnostics.recycled();
+        tree.reroot(next, Some(Move::PASS))?;
+        assert!(tree.diagnostics.recycled() > recycled);
+        let audit = tree.audit()?;
+        assert_eq!(audit.root_moves, next.moves().collect::<Vec<_>>());
+        assert_eq!((audit.live, audit.reachable, audit.faults), (256, 256, 0));
+        Ok(())
     }
 }
