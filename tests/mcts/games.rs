@@ -79,8 +79,9 @@ pub fn a_small_pool_reaches_each_pressure_branch(device: &Device) {
             [before, Event::Recycled { .. } | Event::ExpansionStopped] => {
                 assert!(matches!(before, Event::Pressure { .. }), "{pair:?}");
             }
-            [before, Event::Halted { stop, .. }] if stop == Stop::Pressure => {
-                assert!(matches!(before, Event::EarlyMove { .. }), "{pair:?}");
+            [before, Event::Halted { stop, .. }] => {
+                let announced = matches!(before, Event::EarlyMove { .. });
+                assert_eq!(stop == Stop::Pressure, announced, "{pair:?}");
             }
             [before, Event::EarlyMove { visits }] => {
                 let pressed = matches!(before, Event::Pressure { .. } | Event::ExpansionStopped);
