@@ -30,6 +30,8 @@ mod learn;
 mod lock;
 #[cfg(feature = "malloc")]
 pub mod malloc;
+#[cfg(feature = "mcts")]
+pub mod mcts;
 mod os;
 #[cfg(feature = "profile")]
 pub mod profile;

@@ -26,7 +26,16 @@ const LAYERS: &[(&str, &[&str])] = &[
     ("fast_path", &["cache", "refill", "size_class"]),
     (
         "malloc",
-        &["__export_malloc", "cache", "checked", "heap", "os", "purge", "refill", "size_class"],
+        &[
+            "__export_malloc",
+            "cache",
+            "checked",
+            "heap",
+            "os",
+            "purge",
+            "refill",
+            "size_class",
+        ],
     ),
     ("cache", &["os", "size_class", "sync"]),
     (
