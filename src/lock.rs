@@ -79,6 +79,8 @@ impl RawLock {
 /// A value behind a [`RawLock`].
 pub(crate) struct Lock<T> {
     raw: RawLock,
+    /// How many guards there have been. The lock guards it too.
+    uses: Cell<u64>,
     value: UnsafeCell<T>,
 }
 
@@ -89,6 +91,7 @@ impl<T> Lock<T> {
     pub(crate) const fn new(value: T) -> Self {
         Self {
             raw: RawLock::new(),
+            uses: Cell::new(0),
             value: UnsafeCell::new(value),
         }
     }
@@ -107,6 +110,7 @@ impl<T> Lock<T> {
     }
 
     fn guard(&self, releases: bool) -> Guard<'_, T> {
+        self.uses.update(|uses| uses + 1);
         Guard {
             lock: self,
             releases,
@@ -123,6 +127,11 @@ pub(crate) struct Guard<'a, T> {
 }
 
 impl<T> Guard<'_, T> {
+    /// How often the lock was taken before this.
+    pub(crate) fn earlier_uses(&self) -> u64 {
+        self.lock.uses.get() - 1
+    }
+
     /// Lets in the threads that wait for the lock. Merely unlocking and locking again would not:
     /// this thread would have it back before they woke.
     pub(crate) fn let_waiters_in(self) -> Self {

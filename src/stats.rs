@@ -28,6 +28,11 @@ pub struct Stats {
     pub in_use_bytes: usize,
     /// Free blocks in threads' and shards' caches.
     pub cached_bytes: usize,
+    /// How often a lock was taken that only some threads share.
+    pub shard_locks: u64,
+    /// How often a lock was taken that all threads share: to get or free pages, or to start or end
+    /// a thread.
+    pub global_locks: u64,
     /// Whether the background thread exists.
     pub background_running: bool,
     /// Events that threads offered to the learner.
@@ -125,6 +130,8 @@ pub fn stats() -> Stats {
                 .iter()
                 .map(|class| class.cached_bytes)
                 .sum::<usize>(),
+        shard_locks: usage.shard_locks,
+        global_locks: usage.page_locks + refill::registry_locks(),
         background_running: background::is_running(),
         events,
         dropped_events,
@@ -155,6 +162,8 @@ impl fmt::Display for Stats {
         for (label, bytes) in amounts.into_iter().chain(limit) {
             writeln!(f, "{label:>10} {:>12} KiB", bytes.div_ceil(1024))?;
         }
+        let (shard, global) = (self.shard_locks, self.global_locks);
+        writeln!(f, "locks taken: {shard} of a shard, {global} global")?;
         let thread = if self.background_running {
             "running"
         } else {

@@ -66,11 +66,18 @@ pub struct Sample {
     pub background: Option<Background>,
     /// Present for the workloads of [`Group::Aftermath`].
     pub aftermath: Option<Aftermath>,
+    /// What the workload or the contestant reported besides, by name.
+    pub figures: Vec<(String, f64)>,
 }
 
 /// The whole `main` of a contestant. Its arguments are `WORKLOAD SCALE INPUT_DIR [--probe]`.
 pub fn main(probe: Option<Probe>) -> ExitCode {
-    match take_sample(probe) {
+    main_with(probe, |_| {})
+}
+
+/// Like [`main`], for a contestant that has figures to add after the workload.
+pub fn main_with(probe: Option<Probe>, afterwards: fn(&Job)) -> ExitCode {
+    match take_sample(probe, afterwards) {
         Ok(sample) => {
             println!("{}", serde_json::json!(sample));
             ExitCode::SUCCESS
@@ -89,7 +96,7 @@ pub fn parse_scale(text: &str) -> Result<f64, String> {
     scale.ok_or_else(|| format!("the scale must be above 0 and at most 10000, not `{text}`"))
 }
 
-fn take_sample(probe: Option<Probe>) -> Result<Sample, String> {
+fn take_sample(probe: Option<Probe>, afterwards: fn(&Job)) -> Result<Sample, String> {
     let mut args: Vec<String> = env::args().skip(1).collect();
     let probe_wanted = args.pop_if(|arg| arg == PROBE_FLAG).is_some();
     let [name, scale, input_dir] = &args[..] else {
@@ -103,10 +110,7 @@ fn take_sample(probe: Option<Probe>) -> Result<Sample, String> {
         }
         None => String::new(),
     };
-    let job = Job {
-        scale: parse_scale(scale)?,
-        input: &input,
-    };
+    let job = Job::new(parse_scale(scale)?, &input);
     let timed = || {
         let start = Instant::now();
         let checksum = (workload.run)(&job);
@@ -119,6 +123,7 @@ fn take_sample(probe: Option<Probe>) -> Result<Sample, String> {
         }
         None => (timed(), None),
     };
+    afterwards(&job);
     Ok(Sample {
         seconds,
         checksum,
@@ -128,6 +133,7 @@ fn take_sample(probe: Option<Probe>) -> Result<Sample, String> {
         aftermath: (workload.group == Group::Aftermath)
             .then(aftermath)
             .flatten(),
+        figures: job.into_figures(),
     })
 }
 

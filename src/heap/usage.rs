@@ -19,21 +19,27 @@ pub(crate) struct Usage {
     pub(crate) issued: [usize; CLASS_COUNT],
     /// Those of them that are in transfer caches.
     pub(crate) in_transfer: [usize; CLASS_COUNT],
+    /// How often the locks of depots and stashes were taken, and the page lock.
+    pub(crate) shard_locks: u64,
+    pub(crate) page_locks: u64,
 }
 
 impl<M: Memory> Heap<M> {
     pub(crate) fn usage(&self) -> Usage {
         let (mut issued, mut in_transfer) = ([0; CLASS_COUNT], [0; CLASS_COUNT]);
+        let (mut stashed, mut shard_locks) = (0, 0);
         for class in Class::all() {
             for shard in 0..SHARDS {
                 let depot = self.depot(shard, class).lock();
                 issued[class.index()] += depot.spans * Shape::of(class).blocks - depot.free;
                 in_transfer[class.index()] += depot.transfer.blocks().len();
+                shard_locks += depot.earlier_uses();
             }
         }
-        let stashed: usize = (0..SHARDS)
-            .map(|shard| self.stash(shard).lock().pages)
-            .sum();
+        for stash in (0..SHARDS).map(|shard| self.stash(shard).lock()) {
+            stashed += stash.pages;
+            shard_locks += stash.earlier_uses();
+        }
         let state = self.pages().state;
         let pages = state.occupied() + state.warm.dirty + state.cold.dirty;
         Usage {
@@ -45,6 +51,8 @@ impl<M: Memory> Heap<M> {
             stashed: stashed * PAGE,
             issued,
             in_transfer,
+            shard_locks,
+            page_locks: state.earlier_uses(),
         }
     }
 }

@@ -16,6 +16,7 @@ use crate::size_class::{CLASS_COUNT, Class};
 use core::alloc::Layout;
 use core::mem::MaybeUninit;
 use registry::ClassTotals;
+pub(crate) use registry::registry_locks;
 
 /// Takes one block past the caches.
 fn take_one(shard: usize, class: Class) -> Option<Block> {

@@ -122,6 +122,10 @@ pub(super) fn lock() -> &'static RawLock {
     REGISTRY.raw()
 }
 
+pub(crate) fn registry_locks() -> u64 {
+    REGISTRY.lock().earlier_uses()
+}
+
 /// Lets `place` build a cache on the least used shard, and registers it.
 ///
 /// # Safety

@@ -6,13 +6,17 @@ mod churn;
 mod give_back;
 mod growth;
 mod larson;
+mod latency;
 mod libraries;
 mod linked;
 mod phases;
+mod scaling;
+mod soak;
 mod tasks;
 mod threads;
 
 use serde::Serialize;
+use std::sync::Mutex;
 
 /// What a workload is given.
 pub struct Job<'a> {
@@ -20,9 +24,30 @@ pub struct Job<'a> {
     pub scale: f64,
     /// The text of the workload's [`Input`], or nothing if it has none.
     pub input: &'a str,
+    figures: Mutex<Vec<(String, f64)>>,
 }
 
-impl Job<'_> {
+impl<'a> Job<'a> {
+    /// A job on which nothing is reported yet.
+    pub fn new(scale: f64, input: &'a str) -> Self {
+        Self {
+            scale,
+            input,
+            figures: Mutex::default(),
+        }
+    }
+
+    /// Adds a figure to the sample, beside the time and the peak RSS that every sample has.
+    pub fn report(&self, name: String, value: f64) {
+        let mut figures = self.figures.lock().expect("no report panics");
+        figures.push((name, value));
+    }
+
+    /// What was reported, in order.
+    pub fn into_figures(self) -> Vec<(String, f64)> {
+        self.figures.into_inner().expect("no report panics")
+    }
+
     /// `base` repetitions at this job's scale, and at least one.
     fn times(&self, base: usize) -> usize {
         ((base as f64 * self.scale).round() as usize).max(1)
@@ -70,6 +95,8 @@ pub enum Group {
     Footprint,
     /// Only what stays after it is of interest. In no geomean, and run only on request.
     Aftermath,
+    /// Reports figures of its own. In no geomean, and run only on request.
+    Study,
 }
 
 impl Group {
@@ -81,7 +108,18 @@ impl Group {
             Self::Shifting => "shifting",
             Self::Footprint => "footprint",
             Self::Aftermath => "aftermath",
+            Self::Study => "study",
         }
+    }
+
+    /// Whether a race that names no workloads includes the group.
+    pub fn is_default(self) -> bool {
+        !matches!(self, Self::Aftermath | Self::Study)
+    }
+
+    /// Whether the time of a whole run means something.
+    pub fn is_timed(self) -> bool {
+        matches!(self, Self::Synthetic | Self::Real | Self::Shifting)
     }
 }
 
@@ -115,7 +153,7 @@ impl Workload {
 
 /// Every workload, in the order of the report.
 pub const ALL: &[Workload] = {
-    use Group::{Aftermath, Footprint, Real, Shifting, Synthetic};
+    use Group::{Aftermath, Footprint, Real, Shifting, Study, Synthetic};
     &[
         Workload::new("larson-1", Synthetic, |job| larson::run(job, 1)),
         Workload::new("larson-2", Synthetic, |job| larson::run(job, 2)),
@@ -139,6 +177,14 @@ pub const ALL: &[Workload] = {
         Workload::new("bursts", Shifting, phases::bursts),
         Workload::new("hello-world", Footprint, hello_world),
         Workload::new("give-back", Aftermath, give_back::run),
+        Workload::new("latency-steady", Study, latency::steady),
+        Workload::new("latency-waves", Study, latency::waves),
+        Workload::new("scaling-base", Study, |job| scaling::run(job, 2, 64_000)),
+        Workload::new("scaling-heap", Study, |job| scaling::run(job, 2, 640_000)),
+        Workload::new("scaling-threads", Study, |job| {
+            scaling::run(job, 64, 64_000)
+        }),
+        Workload::new("soak", Study, soak::run),
     ]
 };
 
@@ -176,12 +222,7 @@ mod tests {
                 Some(Input::RustSource) => &source,
                 None => "",
             };
-            let run = || {
-                (workload.run)(&Job {
-                    scale: 0.001,
-                    input,
-                })
-            };
+            let run = || (workload.run)(&Job::new(0.001, input));
             let checksum = run();
             assert_ne!(checksum, 0, "{} did nothing", workload.name);
             assert_eq!(checksum, run(), "{}", workload.name);

@@ -20,8 +20,8 @@ const ALLOCATORS: &[&str] = &[
     "snmalloc",
 ];
 
-/// Races only when it is named.
-const OUTLINED: &str = "banditalloc-outlined";
+/// These race only when they are named.
+const ON_REQUEST: [&str; 3] = ["banditalloc-outlined", "banditalloc-counted", "bump"];
 
 /// Ratios are taken against the faster of these.
 pub const BASELINES: [&str; 2] = ["mimalloc", "mimalloc-plain"];
@@ -73,10 +73,10 @@ pub fn assemble(options: &Options, target_dir: &Path) -> Result<Vec<Contestant>>
     let mut contestants = Vec::new();
     for name in names {
         ensure!(
-            ALLOCATORS.contains(&name) || name == OUTLINED,
+            ALLOCATORS.contains(&name) || ON_REQUEST.contains(&name),
             "no allocator is labelled `{name}`: this build has {} (the feature all-peers brings \
              jemalloc and snmalloc)",
-            ALLOCATORS.join(", ")
+            [ALLOCATORS, &ON_REQUEST].concat().join(", ")
         );
         let binary = format!("contestant-{name}");
         let path = target_dir

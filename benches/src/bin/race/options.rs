@@ -1,7 +1,7 @@
 //! The command line.
 
 use banditalloc_benches::contestant::parse_scale;
-use banditalloc_benches::workloads::{self, Group, Workload};
+use banditalloc_benches::workloads::{self, Workload};
 use clap::{Parser, value_parser};
 use std::path::PathBuf;
 
@@ -15,11 +15,12 @@ pub struct Options {
     #[arg(long, conflicts_with = "workloads")]
     pub quick: bool,
     /// Workloads, by the start of their name or by group (synthetic, real, shifting, footprint,
-    /// aftermath)
+    /// aftermath, study)
     #[arg(short, long, value_name = "NAMES", value_delimiter = ',', value_parser = workload_filter)]
     pub workloads: Vec<String>,
     /// Allocators, by label [default: banditalloc,mimalloc,mimalloc-plain,system, and with the
-    /// all-peers feature jemalloc,snmalloc; on request also banditalloc-outlined]
+    /// all-peers feature jemalloc,snmalloc; on request also banditalloc-outlined,
+    /// banditalloc-counted and bump]
     #[arg(short, long, value_name = "LABELS", value_delimiter = ',')]
     pub allocators: Vec<String>,
     /// Race banditalloc against itself: the learner off, on, and each fixed arm. Implies --probe
@@ -71,7 +72,7 @@ impl Options {
     pub fn selected_workloads(&self) -> Vec<&'static Workload> {
         let selected = |workload: &&Workload| match &self.workloads[..] {
             [] if self.quick => QUICK_WORKLOADS.contains(&workload.name),
-            [] => workload.group != Group::Aftermath,
+            [] => workload.group.is_default(),
             filters => filters.iter().any(|filter| selects(filter, workload)),
         };
         workloads::ALL.iter().filter(selected).collect()
@@ -137,7 +138,8 @@ mod tests {
 
     #[test]
     fn workloads_are_selected_by_prefix_or_group() {
-        assert_eq!(selected("race").unwrap().len(), workloads::ALL.len());
+        let default = selected("race").unwrap();
+        assert!(default.contains(&"hello-world") && !default.contains(&"soak"));
         assert_eq!(selected("race --quick").unwrap(), QUICK_WORKLOADS);
         assert_eq!(
             selected("race -w shifting,pa").unwrap(),

@@ -94,9 +94,7 @@ impl Summary {
 
     /// The workloads whose speed means something.
     pub fn timed(&self) -> impl Iterator<Item = &Row> {
-        self.workloads
-            .iter()
-            .filter(|row| !matches!(row.group, Group::Footprint | Group::Aftermath))
+        self.workloads.iter().filter(|row| row.group.is_timed())
     }
 }
 

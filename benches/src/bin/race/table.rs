@@ -58,7 +58,34 @@ pub fn render(summary: &Summary) -> String {
             text += &format!("\n{title}:\n\n{}", aligned(&lines));
         }
     }
+    let lines = figures(summary);
+    if lines.len() > 1 {
+        text += &format!("\nOther figures:\n\n{}", aligned(&lines));
+    }
     text
+}
+
+/// The median of each figure that a sample reported.
+fn figures(summary: &Summary) -> Vec<Line> {
+    let mut lines = vec![header(summary)];
+    for row in &summary.workloads {
+        let firsts = row
+            .results
+            .iter()
+            .map(|outcome| &outcome.samples[0].figures);
+        let fullest = firsts.max_by_key(|figures| figures.len());
+        for (name, _) in fullest.into_iter().flatten() {
+            let cell = |outcome: &Outcome| {
+                let all = outcome.samples.iter().flat_map(|sample| &sample.figures);
+                let named = all.filter(|figure| figure.0 == *name);
+                let values: Vec<f64> = named.map(|figure| figure.1).collect();
+                (!values.is_empty()).then(|| format!("{:.1}", median(&values)))
+            };
+            let title = format!("{}: {name}", row.name);
+            lines.push(line(&title, row.results.iter().map(cell)));
+        }
+    }
+    lines
 }
 
 /// The worst of the rounds.
