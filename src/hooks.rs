@@ -1,5 +1,5 @@
-//! What the upper layers need done at exit and at fork. The refill layer sets up the process, so it
-//! reaches them through this module, and only through it.
+//! What the upper layers need done as threads and the process start, exit and fork. The refill layer
+//! sees those events, and reaches the upper layers through this module, and only through it.
 
 use crate::lock::RawLock;
 
@@ -9,6 +9,17 @@ pub(crate) extern "C" fn at_exit() {
     crate::stats::print_at_exit();
     #[cfg(feature = "profile")]
     crate::profile::write_at_exit();
+}
+
+/// [`thread_exits`] is now sure to follow.
+pub(crate) fn thread_starts() {
+    #[cfg(feature = "checked")]
+    crate::checked::open_quarantine();
+}
+
+pub(crate) fn thread_exits() {
+    #[cfg(feature = "checked")]
+    crate::checked::close_quarantine();
 }
 
 /// Their locks. No other is taken while one of these is held.

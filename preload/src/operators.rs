@@ -2,15 +2,27 @@
 //!
 //! A program may replace some forms and count on the others to call them. So only the plain and the
 //! aligned form reach the heap, and the rest call those through the loader, as the standard says.
+//! Those two go through the loader to `malloc` and `free`, as the C++ runtime's do.
 
 use crate::forward::{bound, forward};
-use banditalloc::malloc::{aligned_alloc, free, malloc};
 use core::ffi::{CStr, c_void};
+use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 use core::{mem, ptr};
 
 type Block = *mut c_void;
 /// A reference to `std::nothrow`.
 type Nothrow = *const c_void;
+
+fn malloc(size: usize) -> Block {
+    // SAFETY: every `malloc` has this signature.
+    unsafe { mem::transmute::<*const (), extern "C" fn(usize) -> Block>(bound!(malloc))(size) }
+}
+
+fn aligned_alloc(align: usize, size: usize) -> Block {
+    type AlignedAlloc = extern "C" fn(usize, usize) -> Block;
+    // SAFETY: every `aligned_alloc` has this signature.
+    unsafe { mem::transmute::<*const (), AlignedAlloc>(bound!(aligned_alloc))(align, size) }
+}
 
 fn is_ours(function: *const ()) -> bool {
     // The linker puts these at the start of this library and at the end of its code.
@@ -23,7 +35,11 @@ fn is_ours(function: *const ()) -> bool {
 
 /// The C++ runtime's version of an operator, which knows how to call the new-handler and to throw.
 #[cold]
-fn in_runtime(name: &str) -> Option<*mut c_void> {
+fn in_runtime(name: &str, known: &AtomicPtr<c_void>) -> Option<*mut c_void> {
+    // A program with its own `new` comes here at each `new (std::nothrow)`.
+    if !known.load(Relaxed).is_null() {
+        return Some(known.load(Relaxed));
+    }
     let name = CStr::from_bytes_with_nul(name.as_bytes()).ok()?.as_ptr();
     // SAFETY: the names are terminated, and `dlopen` loads nothing.
     unsafe {
@@ -36,6 +52,7 @@ fn in_runtime(name: &str) -> Option<*mut c_void> {
         scopes
             .map(|scope| libc::dlsym(scope, name))
             .find(|function| !function.is_null())
+            .inspect(|&function| known.store(function, Relaxed))
     }
 }
 
@@ -60,7 +77,8 @@ macro_rules! new {
                 if !block.is_null() {
                     return block;
                 }
-                match in_runtime(concat!(stringify!($name), "\0")) {
+                static KNOWN: AtomicPtr<c_void> = AtomicPtr::new(ptr::null_mut());
+                match in_runtime(concat!(stringify!($name), "\0"), &KNOWN) {
                     Some(function) => mem::transmute::<
                         *mut c_void,
                         unsafe extern "C-unwind" fn($($type),*) -> Block,
@@ -97,15 +115,10 @@ new_nothrow!(
     unless _ZnwmSt11align_val_t | _ZnamSt11align_val_t
 );
 
-banditalloc::__export_malloc! {
-    @functions
-    _ZdlPv(block: Block) -> () = free(block);
-    _ZdlPvSt11align_val_t(block: Block, _align: usize) -> () = free(block);
-}
-
 // `w` and `l` in a name mean one object, and `a` an array. `m` is a size.
 forward! {
     _Znam(size: usize) -> Block = _Znwm(size);
+    _ZdlPv(block: Block) = free(block);
     _ZdaPv(block: Block) = _ZdlPv(block);
     _ZdlPvm(block: Block, _size: usize) = _ZdlPv(block);
     _ZdaPvm(block: Block, _size: usize) = _ZdaPv(block);
@@ -114,6 +127,7 @@ forward! {
 
     _ZnamSt11align_val_t(size: usize, align: usize) -> Block
         = _ZnwmSt11align_val_t(size, align);
+    _ZdlPvSt11align_val_t(block: Block, _align: usize) = free(block);
     _ZdaPvSt11align_val_t(block: Block, align: usize)
         = _ZdlPvSt11align_val_t(block, align);
     _ZdlPvmSt11align_val_t(block: Block, _size: usize, align: usize)

@@ -55,6 +55,13 @@ static BELL: Doorbell = Doorbell::new();
 /// The mode changes under this lock.
 static THREAD: Lock<Option<Thread>> = Lock::new(None);
 
+/// The process that owns this memory. A child of `vfork` shares it, and must start no thread.
+static PROCESS: AtomicU32 = AtomicU32::new(0);
+
+pub(crate) fn note_process() {
+    PROCESS.store(os::process_id(), Relaxed);
+}
+
 /// How much a thread has used the slow paths.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Load {
@@ -86,7 +93,6 @@ pub(crate) fn is_running() -> bool {
     SIGNALS.mode.load(Relaxed) == THREAD_RUNS
 }
 
-#[cfg(feature = "malloc")]
 pub(crate) fn is_dormant() -> bool {
     SIGNALS.mode.load(Relaxed) == DORMANT
 }
@@ -113,6 +119,7 @@ pub(crate) fn notify(load: Load) {
 #[cold]
 fn wake_if_needed(load: Load) {
     if (load == Load::Tireless || HEAP.is_big())
+        && PROCESS.load(Relaxed) == os::process_id()
         && let Some(mut thread) = THREAD.try_lock()
         && SIGNALS.mode.load(Relaxed) == DORMANT
     {
@@ -225,6 +232,7 @@ pub(crate) fn lock() -> &'static RawLock {
 /// The thread did not survive a fork. It starts again once the child shows that it needs it, which
 /// a child that is about to `exec` does not.
 pub(crate) fn after_fork() {
+    note_process();
     if THREAD.lock().take().is_some() {
         SIGNALS.mode.store(DORMANT, Relaxed);
     }

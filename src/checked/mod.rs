@@ -5,7 +5,7 @@
 
 mod quarantine;
 
-pub(crate) use quarantine::empty_quarantine;
+pub(crate) use quarantine::{close_quarantine, empty_quarantine, open_quarantine};
 
 #[cfg(not(feature = "profile"))]
 use crate::fast_path as inner;
@@ -61,7 +61,7 @@ impl Found {
     fn at(block: Block, size: Option<usize>) -> Self {
         let capacity = match HEAP.class_at(block.addr().get()) {
             Some(class) => HEAP.starts_block(block, class).then_some(class.size()),
-            None => HEAP.large_size(block),
+            None => HEAP.large_size_of_any(block),
         };
         let Some(capacity) = capacity else {
             let fault = match HEAP.locate_stray(block.addr().get()) {
@@ -187,7 +187,6 @@ fn persist(attempt: impl Fn() -> Option<Block>) -> Option<Block> {
 pub(crate) fn allocate(layout: Layout, zeroed: bool) -> Option<Block> {
     let padded = padded(layout)?;
     let block = persist(|| inner::allocate(padded, zeroed))?;
-    quarantine::open();
     // SAFETY: the block is new, and has room.
     Some(unsafe { Found::fresh(block, padded).seal(layout) })
 }
@@ -225,6 +224,15 @@ pub(crate) unsafe fn resize(block: Block, old: Layout, new: Layout) -> Option<Bl
         let target = persist(|| inner::resize(block, from, to))?;
         Some(Found::fresh(target, to).seal(new))
     }
+}
+
+/// Runs `work` out of the profiler's sight.
+#[cfg(feature = "malloc")]
+#[inline]
+pub(crate) fn uncounted<T>(work: impl FnOnce() -> T) -> T {
+    #[cfg(feature = "profile")]
+    let work = || inner::uncounted(work);
+    work()
 }
 
 /// The layout that a live block was allocated with, for callers that do not know it.

@@ -2,10 +2,8 @@
 
 use super::{TRAILER, inner, report_with};
 use crate::heap::Block;
-use crate::os::ThreadExitHook;
 use core::alloc::Layout;
 use core::cell::Cell;
-use core::ffi::c_void;
 
 const SLOTS: usize = 128;
 const MAX_BYTES: usize = 4 << 20;
@@ -14,17 +12,10 @@ const MAX_BYTES: usize = 4 << 20;
 const POISONED: usize = 512;
 const POISON: [u8; POISONED] = [0xDD; POISONED];
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Stage {
-    /// The thread has not allocated, and may be past its last chance to run an exit hook.
-    New,
-    Open,
-    Closed,
-}
-
 /// A ring. Invariant: the filled slots end just before `next`, and `bytes` adds up their sizes.
 struct Quarantine {
-    stage: Cell<Stage>,
+    /// Only while the thread is sure to empty it at its exit.
+    is_open: Cell<bool>,
     next: Cell<usize>,
     bytes: Cell<usize>,
     slots: [Cell<Option<(Block, Layout)>>; SLOTS],
@@ -33,15 +24,13 @@ struct Quarantine {
 thread_local! {
     static QUARANTINE: Quarantine = const {
         Quarantine {
-            stage: Cell::new(Stage::New),
+            is_open: Cell::new(false),
             next: Cell::new(0),
             bytes: Cell::new(0),
             slots: [const { Cell::new(None) }; SLOTS],
         }
     };
 }
-
-static EXIT_HOOK: ThreadExitHook = ThreadExitHook::new(close);
 
 impl Quarantine {
     /// Takes the block in a slot, if any. Releasing it comes last, as that may re-enter.
@@ -85,17 +74,8 @@ unsafe fn release(block: Block, layout: Layout) {
 }
 
 /// Lets this thread hold blocks from now on.
-#[inline]
-pub(super) fn open() {
-    QUARANTINE.with(|quarantine| {
-        if quarantine.stage.get() == Stage::New {
-            // Arming may allocate.
-            quarantine.stage.set(Stage::Closed);
-            if EXIT_HOOK.arm() {
-                quarantine.stage.set(Stage::Open);
-            }
-        }
-    });
+pub(crate) fn open_quarantine() {
+    QUARANTINE.with(|quarantine| quarantine.is_open.set(true));
 }
 
 /// # Safety
@@ -105,7 +85,7 @@ pub(super) unsafe fn admit(block: Block, layout: Layout) {
     // SAFETY: the caller's promise.
     unsafe { block.write_bytes(POISON[0], layout.size().min(POISONED)) };
     QUARANTINE.with(|quarantine| {
-        if quarantine.stage.get() != Stage::Open || layout.size() > MAX_BYTES {
+        if !quarantine.is_open.get() || layout.size() > MAX_BYTES {
             // SAFETY: poisoned above.
             return unsafe { release(block, layout) };
         }
@@ -122,7 +102,7 @@ pub(crate) fn empty_quarantine() {
     QUARANTINE.with(|quarantine| quarantine.trim(0));
 }
 
-extern "C" fn close(_: *mut c_void) {
-    QUARANTINE.with(|quarantine| quarantine.stage.set(Stage::Closed));
+pub(crate) fn close_quarantine() {
+    QUARANTINE.with(|quarantine| quarantine.is_open.set(false));
     empty_quarantine();
 }

@@ -8,7 +8,7 @@ pub(super) type Read = for<'a> fn(&CStr, &'a mut [u8]) -> Option<&'a [u8]>;
 /// The tightest limit of this process's cgroup and its ancestors, or the machine's memory if that
 /// is less. A file that is missing, says `max` or makes no sense sets no limit.
 pub(super) fn available_memory(read: Read) -> Option<u64> {
-    let mut buffer = [0; 2048];
+    let mut buffer = [0; 4096];
     let machine = read(c"/proc/meminfo", &mut buffer).and_then(|info| {
         let total = text(info)
             .lines()

@@ -147,6 +147,27 @@ impl Depot {
         count
     }
 
+    /// Like [`take`](Self::take), but from one span, and only blocks that lie on no discarded page.
+    #[cold]
+    pub(super) fn take_resident(&mut self, shape: &Shape, out: &mut [MaybeUninit<Block>]) -> usize {
+        for list in [&mut self.active, &mut self.swept] {
+            // Each span goes to the back, so that the next search starts with a new one.
+            for _ in 0..list.len() {
+                let Some(span) = list.pop_front() else { break };
+                let count = span.take_resident_blocks(shape, out);
+                match span.blocks.free() {
+                    0 => span.blocks.age.set(Age::Recent),
+                    _ => list.push_back(span),
+                }
+                if count > 0 {
+                    self.free -= count;
+                    return count;
+                }
+            }
+        }
+        0
+    }
+
     /// Returns the leading `blocks` that lie in `span` to it, and counts them.
     #[inline]
     pub(super) fn put(&mut self, span: &'static Extent, shape: &Shape, blocks: &[Block]) -> usize {

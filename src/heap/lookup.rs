@@ -14,10 +14,20 @@ impl<M: Memory> Heap<M> {
         self.map.class(address / PAGE)
     }
 
-    /// The usable size of the live large block that starts at `block`, if one does.
-    pub(crate) fn large_size(&self, block: Block) -> Option<usize> {
-        // The entry may be stale, and its descriptor in use for something else.
+    /// Like [`large_size`](Self::large_size), for any address at any time.
+    #[cfg(feature = "checked")]
+    pub(crate) fn large_size_of_any(&self, block: Block) -> Option<usize> {
         let _pages = self.pages();
+        // SAFETY: the page lock is held.
+        unsafe { self.large_size(block) }
+    }
+
+    /// The usable size of the live large block that starts at `block`, if one does.
+    ///
+    /// # Safety
+    /// The caller owns a block there, or holds the page lock. Otherwise the entry may be stale, and
+    /// another thread may be changing its descriptor.
+    pub(crate) unsafe fn large_size(&self, block: Block) -> Option<usize> {
         let extent = self.map.extent_if_any(block.addr().get() / PAGE)?;
         let is_block = extent.role.get() == Role::Large
             && extent.start.get() == block

@@ -47,8 +47,10 @@ impl<M: Memory> Heap<M> {
             self.adopt_span(&mut depot, shard, class, u32::MAX);
         }
         let hollow = depot.hollow;
-        let wanted = self.affordable(hollow, class, out.len());
-        let count = depot.take(Shape::of(class), &mut out[..wanted]);
+        let count = match self.affordable(hollow, class, out.len()) {
+            0 => depot.take_resident(Shape::of(class), out),
+            wanted => depot.take(Shape::of(class), &mut out[..wanted]),
+        };
         self.note_hollow(hollow, depot.hollow);
         self.review_offer(&mut depot, shard, class);
         (count, Route::Spans)

@@ -228,6 +228,29 @@ impl Extent {
         (self.blocks.hollow).update(|hollow| hollow & !page_mask(0..end.div_ceil(PAGE)));
     }
 
+    /// Fills the start of `out` with free blocks that lie on no discarded page, and counts them.
+    pub(super) fn take_resident_blocks(
+        &self,
+        shape: &Shape,
+        out: &mut [MaybeUninit<Block>],
+    ) -> usize {
+        let (blocks, size) = (&self.blocks, shape.size);
+        let is_resident = |index: usize| {
+            let pages = index * size / PAGE..((index + 1) * size).div_ceil(PAGE);
+            page_mask(pages) & blocks.hollow.get() == 0
+        };
+        let found = (0..shape.blocks).filter(|&index| blocks.is_free(index) && is_resident(index));
+        let mut count = 0;
+        for (slot, index) in out.iter_mut().zip(found) {
+            blocks.toggle(index);
+            // SAFETY: the block lies inside the span.
+            slot.write(unsafe { self.start.get().add(index * size) });
+            count += 1;
+        }
+        blocks.free.update(|free| free - count as u16);
+        count
+    }
+
     /// Marks the leading `blocks` free for as long as they lie in this span, and counts them.
     #[inline]
     pub(super) fn put_blocks(&self, shape: &Shape, blocks: &[Block]) -> usize {

@@ -289,6 +289,7 @@ fn a_stash_serves_its_shard_and_gives_way_before_the_heap_grows() {
     // SAFETY: they are live and large.
     blocks
         .iter()
+        // SAFETY: each is live, and freed once.
         .for_each(|&block| _ = unsafe { heap.free_large(block) });
     let kept = heap.usage().stashed;
     assert!((7 * MIB..=8 * MIB).contains(&kept));

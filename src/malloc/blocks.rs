@@ -50,16 +50,20 @@ pub(super) unsafe fn free(block: Block) {
 #[cold]
 #[inline(never)]
 unsafe extern "C" fn free_large(block: Block) {
-    large_size(block);
     // SAFETY: it is a large block, and the caller gives it up.
-    unsafe { refill::free_large(block) }
+    unsafe {
+        large_size(block);
+        refill::free_large(block);
+    }
 }
 
-/// Ends the process unless `block` is a live large block.
+/// # Safety
+/// `block` is a live large block. If it is not, this nearly always notices, and ends the process.
 #[cold]
 #[inline(never)]
-extern "C" fn large_size(block: Block) -> usize {
-    HEAP.large_size(block).unwrap_or_else(|| {
+unsafe extern "C" fn large_size(block: Block) -> usize {
+    // SAFETY: the caller's promise.
+    unsafe { HEAP.large_size(block) }.unwrap_or_else(|| {
         os::fatal("a pointer did not come from this allocator, or was freed already")
     })
 }
@@ -68,7 +72,8 @@ extern "C" fn large_size(block: Block) -> usize {
 /// `block` is live.
 #[inline(always)]
 pub(super) unsafe fn usable_size(block: Block) -> usize {
-    (HEAP.class_at(block.addr().get())).map_or_else(|| large_size(block), Class::size)
+    // SAFETY: a live block that has no class is large.
+    (HEAP.class_at(block.addr().get())).map_or_else(|| unsafe { large_size(block) }, Class::size)
 }
 
 /// # Safety

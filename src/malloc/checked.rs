@@ -1,4 +1,6 @@
 //! The four operations behind every C entry point, in checked mode: a block's tag has its layout.
+//!
+//! They are never sampled: the unwinder that a sample needs calls `malloc` under its own lock.
 
 use crate::checked;
 use crate::heap::Block;
@@ -6,7 +8,8 @@ use core::alloc::Layout;
 
 /// `align` is a power of two, and at least [`MIN_ALIGN`](super::MIN_ALIGN).
 pub(super) fn allocate(size: usize, align: usize, zeroed: bool) -> Option<Block> {
-    checked::allocate(Layout::from_size_align(size.max(1), align).ok()?, zeroed)
+    let layout = Layout::from_size_align(size.max(1), align).ok()?;
+    checked::uncounted(|| checked::allocate(layout, zeroed))
 }
 
 /// # Safety
@@ -31,6 +34,9 @@ pub(super) unsafe fn resize(block: Block, size: usize) -> Option<Block> {
     // SAFETY: the caller's promise.
     unsafe {
         let old = checked::layout_of(block);
-        checked::resize(block, old, Layout::from_size_align(size, old.align()).ok()?)
+        let new = Layout::from_size_align(size, old.align()).ok()?;
+        // C programs count on shrinking never to fail.
+        checked::uncounted(|| checked::resize(block, old, new))
+            .or((size <= old.size()).then_some(block))
     }
 }

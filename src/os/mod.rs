@@ -12,10 +12,12 @@ mod initial_exec;
 #[cfg_attr(all(native, windows), path = "windows/mod.rs")]
 #[cfg_attr(not(native), path = "unsupported.rs")]
 mod platform;
+mod stdio_lock;
 
 #[cfg(initial_exec)]
 pub(crate) use initial_exec::*;
 pub(crate) use platform::*;
+pub(crate) use stdio_lock::StdioLock;
 
 /// Every mapping's length is a multiple of this, and no supported kernel has larger pages.
 pub(crate) const MAP_GRANULE: usize = 64 * 1024;
@@ -93,4 +95,9 @@ pub(crate) fn print_line(line: fmt::Arguments<'_>) {
 pub(crate) fn fatal(message: &str) -> ! {
     print_line(format_args!("banditalloc: {message}"));
     std::process::abort()
+}
+
+/// Zero where there is no OS layer, since some of those targets have no processes.
+pub(crate) fn process_id() -> u32 {
+    if cfg!(native) { std::process::id() } else { 0 }
 }

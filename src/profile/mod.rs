@@ -21,16 +21,45 @@ mod symbols;
 
 pub(crate) use sites::lock;
 
+use crate::os::process_id;
+use std::env;
 use std::fs::File;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
-use std::{env, process};
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+
+/// How many calls of [`write()`] are under way, and the process that they are in.
+static WRITERS: AtomicU32 = AtomicU32::new(0);
+static WRITING_PROCESS: AtomicU32 = AtomicU32::new(0);
+
+/// A call of [`write()`]. It takes locks that a forked child would find held for ever.
+struct Writer;
+
+impl Writer {
+    fn enter() -> io::Result<Self> {
+        if WRITERS.load(SeqCst) > 0 && WRITING_PROCESS.load(SeqCst) != process_id() {
+            return Err(io::Error::other(
+                "this process was forked while its parent wrote a profile",
+            ));
+        }
+        WRITING_PROCESS.store(process_id(), SeqCst);
+        WRITERS.fetch_add(1, SeqCst);
+        Ok(Self)
+    }
+}
+
+impl Drop for Writer {
+    fn drop(&mut self) {
+        WRITERS.fetch_sub(1, SeqCst);
+    }
+}
 
 /// Writes the profile so far: gzipped pprof, with function names. Other threads keep running.
 ///
 /// # Errors
-/// Those of `out`.
+/// Those of `out`. A child that was forked in the middle of this call cannot make its own.
 pub fn write(out: impl Write) -> io::Result<()> {
+    let _writer = Writer::enter()?;
     let interval = crate::config().profile_interval;
     sampler::unsampled(|| pprof::write(sites::all(), interval, out))
 }
@@ -55,7 +84,7 @@ pub(crate) fn write_at_exit() {
         return;
     };
     let path = match path.to_str() {
-        Some(text) => PathBuf::from(text.replace("%p", &process::id().to_string())),
+        Some(text) => PathBuf::from(text.replace("%p", &process_id().to_string())),
         None => path.into(),
     };
     // Reading debug information takes memory, and a limit must not turn that into an abort.

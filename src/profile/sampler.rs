@@ -100,6 +100,15 @@ pub(super) fn unsampled<T>(work: impl FnOnce() -> T) -> T {
     work()
 }
 
+/// Runs `work` without counting what it allocates toward the next sample.
+#[cfg(all(feature = "checked", feature = "malloc"))]
+pub(crate) fn uncounted<T>(work: impl FnOnce() -> T) -> T {
+    let countdown = SAMPLER.with(|sampler| sampler.countdown.replace(usize::MAX));
+    let result = work();
+    SAMPLER.with(|sampler| sampler.countdown.set(countdown));
+    result
+}
+
 /// The weight of a sample of `size` bytes that are due, if one is to be taken.
 fn pick(size: usize) -> Option<Weight> {
     SAMPLER.with(|sampler| (!sampler.paused.get()).then(|| unsampled(|| sampler.expire(size)))?)
@@ -151,10 +160,11 @@ pub(crate) fn allocate(layout: Layout, zeroed: bool) -> Option<Block> {
 #[inline(never)]
 extern "C" fn allocate_sampled(size: usize, align: usize, zeroed: bool) -> Option<Block> {
     let layout = Layout::from_size_align(size, align).ok()?;
-    if let Some(weight) = pick(size) {
-        // The whole of its class, since a resize within that leaves a block where it is.
-        let room = Class::of(layout).map_or(size, Class::size);
-        let block = refill::allocate_large(room, align, zeroed)?;
+    // The whole of its class, since a resize within that leaves a block where it is.
+    let room = Class::of(layout).map_or(size, Class::size);
+    if let Some(weight) = pick(size)
+        && let Some(block) = refill::allocate_large(room, align, zeroed)
+    {
         // SAFETY: the block is new and large. A small layout is freed as large only by its record.
         unsafe {
             if record(block, weight).is_some() || Class::of(layout).is_none() {

@@ -15,6 +15,7 @@ use crate::heap::{Block, Corruption, HEAP, TO_SPANS};
 use crate::size_class::{CLASS_COUNT, Class};
 use core::alloc::Layout;
 use core::mem::MaybeUninit;
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use registry::ClassTotals;
 pub(crate) use registry::registry_locks;
 
@@ -52,14 +53,16 @@ fn finish(large_bytes: usize) {
 
 /// Set once the C library's own frees may come here. Some hold the lock that starting a thread
 /// needs, so from then on only allocations start the background thread.
-#[cfg(feature = "malloc")]
-pub(crate) static SERVES_C: core::sync::atomic::AtomicBool =
-    core::sync::atomic::AtomicBool::new(false);
+pub(crate) static SERVES_C: AtomicBool = AtomicBool::new(false);
+
+#[inline]
+fn serves_c() -> bool {
+    cfg!(feature = "malloc") && SERVES_C.load(Relaxed)
+}
 
 #[inline]
 fn finish_free(large_bytes: usize) {
-    #[cfg(feature = "malloc")]
-    if background::is_dormant() && SERVES_C.load(core::sync::atomic::Ordering::Relaxed) {
+    if serves_c() && background::is_dormant() {
         return;
     }
     finish(large_bytes);

@@ -29,6 +29,7 @@ pub(super) fn set_up() {
     if !IS_SET_UP.load(Ordering::Acquire) {
         *config = Config::from_environment();
         apply(None, &config);
+        background::note_process();
         IS_SET_UP.store(true, Ordering::Release);
         drop(config);
         os::at_exit(hooks::at_exit);
@@ -56,22 +57,37 @@ fn every_lock() -> impl Iterator<Item = &'static RawLock> {
     outer.into_iter().chain(HEAP.locks()).chain(hooks::locks())
 }
 
+/// glibc's `fork` takes its stdio lock after ours. Its holder may wait for a thread in `malloc`, so
+/// if that is ours, the stdio lock has to come first.
+fn with_stdio_lock(step: os::StdioLock) {
+    if super::serves_c() {
+        // SAFETY: the fork handlers take the steps in order.
+        unsafe { step.perform() };
+    }
+}
+
 extern "C" fn before_fork() {
     if FORK_DEPTH.replace(FORK_DEPTH.get() + 1) == 0 {
+        with_stdio_lock(os::StdioLock::Take);
         every_lock().for_each(|lock| _ = lock.acquire());
         // SAFETY: they were all just acquired.
         unsafe { lock::set_holds_every_lock(true) };
     }
 }
 
-extern "C" fn after_fork() {
+fn release_after_fork(stdio: os::StdioLock) {
     if FORK_DEPTH.replace(FORK_DEPTH.get().saturating_sub(1)) == 1 {
         // SAFETY: `before_fork` acquired every lock on this thread, without guards.
         unsafe {
             lock::set_holds_every_lock(false);
             every_lock().for_each(|lock| lock.release());
         }
+        with_stdio_lock(stdio);
     }
+}
+
+extern "C" fn after_fork() {
+    release_after_fork(os::StdioLock::Release);
 }
 
 extern "C" fn after_fork_in_child() {
@@ -81,5 +97,5 @@ extern "C" fn after_fork_in_child() {
     background::after_fork();
     // SAFETY: this is the child, and it has no other thread.
     unsafe { learn::after_fork() };
-    after_fork();
+    release_after_fork(os::StdioLock::Reset);
 }

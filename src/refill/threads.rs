@@ -3,10 +3,10 @@
 use super::thread_cache::ThreadCache;
 use super::{process, registry, take_one};
 use crate::background::{self, Load};
-use crate::cache;
 use crate::heap::{HEAP, TO_TRANSFER};
 use crate::os::{self, ThreadExitHook};
 use crate::size_class::Class;
+use crate::{cache, hooks};
 use core::alloc::Layout;
 use core::cell::Cell;
 use core::ffi::c_void;
@@ -76,6 +76,7 @@ fn start() -> Option<&'static ThreadCache> {
     STAGE.set(Stage::Uncached);
     process::set_up();
     EXIT_HOOK.arm().then_some(())?;
+    hooks::thread_starts();
     let place = |shard: usize| {
         let block = take_one(shard, CACHE_CLASS)?.cast();
         // SAFETY: the block is ours, and has the layout of a cache.
@@ -95,6 +96,7 @@ fn start() -> Option<&'static ThreadCache> {
 
 /// Destructors that run after this one go straight to the heap.
 extern "C" fn retire(_: *mut c_void) {
+    hooks::thread_exits();
     let Stage::Cached(block) = STAGE.replace(Stage::Uncached) else {
         return;
     };

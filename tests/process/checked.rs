@@ -117,6 +117,22 @@ const FAULTS: &[Fault] = &[
             std::process::abort();
         },
     ),
+    (
+        "stale on a thread that only frees",
+        "write after free",
+        |block, layout| {
+            let block = std::sync::atomic::AtomicPtr::new(announce(block));
+            let others = Vec::from_iter((0..100).map(Box::new));
+            let consume = move || {
+                drop(black_box(others));
+                let block = block.into_inner();
+                free(block, layout.size(), 8);
+                write(block, 4, 1);
+            };
+            thread::spawn(consume).join().unwrap();
+            std::process::abort();
+        },
+    ),
     ("stale, then exit", "write after free", write_after_free),
     ("stale after growth", "write after free", |block, layout| {
         let size = if layout.size() > 32 * KIB {

@@ -12,6 +12,7 @@ crate::scenarios![
     blocks_of_every_size_stay_within_the_limit after "export BANDITALLOC_LIMIT=.0625gb",
     threads_share_the_limit after "export BANDITALLOC_LIMIT=64MiB",
     holes_in_spans_count_as_free after "export BANDITALLOC_LIMIT=64M BANDITALLOC_PURGE_MS=off",
+    freed_blocks_beside_holes_are_reused after "export BANDITALLOC_LIMIT=64M",
     caches_shrink_near_the_limit after "export BANDITALLOC_LEARN=0 BANDITALLOC_ARM=3",
     a_percentage_is_of_the_available_memory on Linux after "export BANDITALLOC_LIMIT=50%",
 ];
@@ -80,6 +81,27 @@ fn holes_in_spans_count_as_free() {
     assert_eq!(refill.len(), 10_000);
     assert!(stats().peak_occupied_bytes <= LIMIT);
     drop((kept, big));
+}
+
+fn freed_blocks_beside_holes_are_reused() {
+    for size in [200, 1000, 2000] {
+        let fill = |live: &mut Vec<Stamped>, size| {
+            live.extend(std::iter::from_fn(|| Stamped::try_new(size, 8, 3)));
+        };
+        let (mut live, mut filler) = (Vec::with_capacity(20_000), Vec::with_capacity(100_000));
+        live.extend((0..20_000).map(|_| Stamped::new(size, 8, 1)));
+        let mut index = 0;
+        live.retain(|_| (index % 64 < 32, index += 1).0);
+        banditalloc::purge();
+        fill(&mut filler, 40_000);
+        fill(&mut filler, size);
+        // Every page that these leave still holds another block, so the limit gains no room.
+        live.retain(|_| (index % 2 == 0, index += 1).0);
+        let kept = live.len();
+        fill(&mut live, size);
+        filler.clear();
+        assert_below!(4000, live.len() - kept);
+    }
 }
 
 fn caches_shrink_near_the_limit() {

@@ -9,6 +9,7 @@ use std::{fs, path::Path};
 
 static CONTRACT: Program = Program::new("contract.c", &[]);
 static PROCESS: Program = Program::new("process.c", &["-ldl"]);
+static NEIGHBOURS: Program = Program::new("neighbours.c", &[]);
 static OWN_MALLOC: Program = Program::new("own_malloc.c", &[]);
 static OPERATORS: Program = Program::new("operators.cpp", &["-std=c++17"]);
 static REPLACED: Program = Program::new("operators.cpp", &["-std=c++17", "-DREPLACES"]);
@@ -71,6 +72,9 @@ pub fn all() -> Vec<Trial> {
         alone(&PROCESS, "threads_and_forks_leave_nothing_behind"),
         alone(&PROCESS, "a_full_address_space_refuses_all_but_shrinking"),
         alone(&PROCESS, "memory_goes_back_on_request_and_in_time"),
+        alone(&NEIGHBOURS, "forks_pass_threads_that_are_inside_stdio"),
+        alone(&NEIGHBOURS, "a_wrapper_of_open_may_allocate"),
+        alone(&NEIGHBOURS, "a_vfork_child_leaves_the_thread_to_its_parent"),
     ];
     let unless_emulated = (unless_emulated.into_iter()).chain(trials![
         failing_system_calls_change_neither_errno_nor_contents

@@ -1,6 +1,6 @@
 //! What Linux does differently from macOS.
 
-use super::{keeping_errno, read_file};
+use super::keeping_errno;
 use core::ffi::{CStr, c_int, c_long, c_void};
 use core::ops::Range;
 use core::ptr::{self, NonNull};
@@ -39,6 +39,20 @@ pub(super) fn advise_huge(start: NonNull<u8>, len: usize, huge: bool) {
     };
     // SAFETY: this advice changes no contents. If it is refused, only speed or size suffers.
     unsafe { advise(start, len, advice) };
+}
+
+/// The start of a small file. The calls are raw, since a library that wraps `open` may allocate.
+pub(crate) fn read_file<'a>(path: &CStr, buffer: &'a mut [u8]) -> Option<&'a [u8]> {
+    let flags = libc::O_RDONLY | libc::O_CLOEXEC;
+    // SAFETY: the path is terminated, the buffer is writable, and the descriptor is ours.
+    let len = keeping_errno(|| unsafe {
+        let file = libc::syscall(libc::SYS_openat, libc::AT_FDCWD, path.as_ptr(), flags);
+        (file >= 0).then_some(())?;
+        let len = libc::syscall(libc::SYS_read, file, buffer.as_mut_ptr(), buffer.len());
+        libc::syscall(libc::SYS_close, file);
+        Some(len)
+    })?;
+    buffer.get(..usize::try_from(len).ok()?)
 }
 
 pub(super) fn collapse(start: NonNull<u8>, len: usize) {

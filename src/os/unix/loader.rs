@@ -4,12 +4,15 @@ use core::ffi::c_char;
 
 unsafe extern "C" {
     static mut environ: *const *const c_char;
+    static mut program_invocation_name: *const c_char;
 }
 
-/// The C library's own constructor sets `environ`. Only code that was loaded at start runs earlier.
+/// The C library's own constructor sets both of these, though `clearenv` unsets the first again. Only
+/// code that was loaded at start runs earlier.
 fn is_before_libc() -> bool {
-    // SAFETY: changing the environment while another thread reads it is unsafe in itself.
-    unsafe { environ.is_null() }
+    // SAFETY: changing the environment while another thread reads it is unsafe in itself. The name
+    // is always a string.
+    unsafe { environ.is_null() && program_invocation_name.read() == 0 }
 }
 
 /// Keeps a shared library that holds this crate from being unloaded: the exit hooks of its threads

@@ -42,6 +42,11 @@ pub(super) fn advise_huge(_: NonNull<u8>, _: usize, _: bool) {}
 
 pub(super) fn collapse(_: NonNull<u8>, _: usize) {}
 
+/// No setting is kept in a file here.
+pub(crate) fn read_file<'a>(_: &CStr, _: &'a mut [u8]) -> Option<&'a [u8]> {
+    None
+}
+
 /// Sleeps while `word` holds `expected`, until [`wake_one`] or the time-out. May return early.
 pub(crate) fn wait(word: &AtomicU32, expected: u32, timeout: Option<Duration>) {
     // Zero means no time-out.

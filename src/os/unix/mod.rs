@@ -10,7 +10,7 @@ mod system;
 mod thread;
 
 pub(crate) use process::*;
-pub(crate) use system::{ThreadExitHook, is_main_thread, wait, wake_one};
+pub(crate) use system::{ThreadExitHook, is_main_thread, read_file, wait, wake_one};
 pub(crate) use thread::*;
 
 pub(crate) fn set_errno(code: core::ffi::c_int) {

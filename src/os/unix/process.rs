@@ -55,20 +55,6 @@ fn uncancellable<T>(call: impl FnOnce() -> T) -> T {
     result
 }
 
-/// The start of a small file.
-#[allow(dead_code, reason = "only Linux keeps settings in files")]
-pub(crate) fn read_file<'a>(path: &CStr, buffer: &'a mut [u8]) -> Option<&'a [u8]> {
-    // SAFETY: the path is terminated, the buffer is writable, and the descriptor is ours.
-    let len = uncancellable(|| unsafe {
-        let file = libc::open(path.as_ptr(), libc::O_RDONLY | libc::O_CLOEXEC);
-        (file >= 0).then_some(())?;
-        let len = libc::read(file, buffer.as_mut_ptr().cast(), buffer.len());
-        libc::close(file);
-        Some(len)
-    })?;
-    buffer.get(..usize::try_from(len).ok()?)
-}
-
 /// Writes to standard error, unbuffered and ignoring failure.
 pub(crate) fn write_stderr(bytes: &[u8]) {
     // SAFETY: the slice is readable for its length.

@@ -3,6 +3,9 @@
 #include "check.h"
 
 __attribute__((weak)) void free_sized(void *, size_t);
+// C++'s `new[]` and `delete[]`.
+__attribute__((weak)) void *_Znam(size_t);
+__attribute__((weak)) void _ZdaPv(void *);
 
 static _Alignas(16) char arena[MIB];
 static size_t used;
@@ -25,6 +28,10 @@ static void functions_that_it_lacks_call_its_own(void) {
     char *block = reallocarray(strdup("kept"), 10, 10);
     CHECK(block >= arena && block < arena + sizeof arena && strcmp(block, "kept") == 0);
     free_sized(block, 100);
+    CHECK(last_freed == block);
+    block = _Znam(100);
+    CHECK(block >= arena && block < arena + sizeof arena);
+    _ZdaPv(block);
     CHECK(last_freed == block);
 }
 
