@@ -33,6 +33,7 @@ pub mod malloc;
 #[cfg(feature = "mcts")]
 pub mod mcts;
 mod os;
+mod prefetch;
 #[cfg(feature = "profile")]
 pub mod profile;
 mod refill;

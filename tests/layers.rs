@@ -37,7 +37,7 @@ const LAYERS: &[(&str, &[&str])] = &[
             "size_class",
         ],
     ),
-    ("cache", &["os", "size_class", "sync"]),
+    ("cache", &["os", "prefetch", "size_class", "sync"]),
     (
         "refill",
         &[

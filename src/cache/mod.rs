@@ -1,5 +1,6 @@
 //! Thread-local free lists: pop and push, and nothing else.
 
+use crate::prefetch::prefetch;
 use crate::size_class::{CLASS_COUNT, Class, MAX_SMALL};
 #[cfg(feature = "hit-counters")]
 use crate::sync::AtomicU64;
@@ -10,14 +11,17 @@ use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 
 pub(crate) type Block = NonNull<u8>;
 
+/// The slots below a list's bottom. They let a pop look ahead without asking whether it is the last.
+pub(crate) const SPARE_SLOTS: usize = 1;
+
 /// The longest list: its slots are one small block.
-pub(crate) const MAX_LIMIT: usize = MAX_SMALL / size_of::<Block>();
+pub(crate) const MAX_LIMIT: usize = MAX_SMALL / size_of::<Block>() - SPARE_SLOTS;
 
 /// A bounded stack of free blocks for each class. They are arrays, so that no operation touches a
 /// block, and their pointers are in three tables, so that the class is the only index needed.
 ///
 /// Invariant: for each class, `bottom <= top <= limit` point into one array of slots, which is set
-/// from `bottom` up to `top`.
+/// from its start, [`SPARE_SLOTS`] below `bottom`, up to `top`.
 #[repr(C)]
 pub(crate) struct FreeLists {
     /// Atomic only so that other threads may count the blocks: they are plain loads and stores.
@@ -76,9 +80,11 @@ impl FreeList<'_> {
         if top == self.bottom.load(Relaxed) {
             return None;
         }
-        // SAFETY: the slot below the top is set.
+        // SAFETY: the two slots below the top are set, though the lower may be the spare one.
         unsafe {
             self.top.store(top.sub(1), Relaxed);
+            // Nothing here touches a block, so the program's first write would often miss.
+            prefetch(top.sub(2).read().as_ptr());
             Some(top.sub(1).read())
         }
     }
@@ -154,16 +160,24 @@ impl FreeList<'_> {
         blocks.copy_within(count.., 0);
     }
 
-    /// Sets the limit, and moves the list to `slots` if it is elsewhere.
+    /// The start of the list's array, if it has ever been given one.
+    pub(crate) fn array(self) -> *mut Block {
+        self.slots().wrapping_sub(SPARE_SLOTS)
+    }
+
+    /// Sets the limit, and moves the list to `array` if it is elsewhere.
     ///
     /// # Safety
-    /// The list is this thread's, and holds at most `limit` blocks. `slots` has room for that many,
-    /// and belongs to the list until the next call.
-    pub(crate) unsafe fn reshape(self, slots: *mut Block, limit: usize) {
+    /// The list is this thread's, and holds at most `limit` blocks. `array` has room for that many
+    /// and the spare slots, and belongs to the list until the next call.
+    pub(crate) unsafe fn reshape(self, array: NonNull<Block>, limit: usize) {
         let len = self.len();
         // SAFETY: the old slots are set up to the length, and the new ones have room.
         unsafe {
+            let slots = array.add(SPARE_SLOTS).as_ptr();
             if slots != self.slots() {
+                // Any address that is mapped and in the cache will do.
+                array.write(NonNull::from(self.top).cast());
                 slots.copy_from(self.slots(), len);
             }
             self.bottom.store(slots, Relaxed);

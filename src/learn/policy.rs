@@ -15,7 +15,7 @@ const ARMS: [(usize, usize, usize); ARM_COUNT] = [
     (16 << 10, 2, 64),
     (64 << 10, 4, 256),
     (256 << 10, 12, 1024),
-    (1 << 20, 32, 4096),
+    (1 << 20, 32, 4095),
 ];
 
 /// Longer refills save next to nothing on the lock, and leave more blocks idle.

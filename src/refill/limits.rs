@@ -2,7 +2,7 @@
 
 use super::take_one;
 use super::thread_cache::ThreadCache;
-use crate::cache::MAX_LIMIT;
+use crate::cache::{MAX_LIMIT, SPARE_SLOTS};
 use crate::heap::{Block, HEAP, TO_SPANS, TO_TRANSFER};
 use crate::learn::policy::{self, Policy};
 use crate::size_class::{CLASS_COUNT, Class, MAX_SMALL};
@@ -15,7 +15,8 @@ const BUDGET: usize = 8 << 20;
 /// Every list may reach this limit, so that a spent budget starves none.
 const MIN_LIMIT: usize = 2;
 /// A list this short uses slots inside the cache.
-pub(super) const STARTER_SLOTS: usize = 16;
+const STARTER_LIMIT: usize = 16;
+pub(super) const STARTER_SLOTS: usize = STARTER_LIMIT + SPARE_SLOTS;
 
 /// The part of [`BUDGET`] that lists compete for. All class sizes add up to under eight of the last.
 const SHARED_BUDGET: usize = BUDGET - MIN_LIMIT * 8 * MAX_SMALL;
@@ -51,8 +52,8 @@ fn commitment(class: Class, limit: usize) -> usize {
 
 /// The class of the block that holds the slots of a list, unless they are starter slots.
 pub(super) fn storage_for(limit: usize) -> Option<Class> {
-    let bytes = limit.next_power_of_two() * size_of::<Block>();
-    Class::of_size(bytes).filter(|_| limit > STARTER_SLOTS)
+    let bytes = (limit + SPARE_SLOTS) * size_of::<Block>();
+    Class::of_size(bytes).filter(|_| limit > STARTER_LIMIT)
 }
 
 impl ThreadCache {
@@ -105,20 +106,18 @@ impl ThreadCache {
     pub(super) fn set_limit(&self, class: Class, limit: usize) {
         let list = self.list(class);
         self.drain(class, list.len().saturating_sub(limit), TO_SPANS);
-        let (old_slots, old_storage) = (list.slots(), storage_for(list.limit()));
-        let slots = match storage_for(limit) {
-            None => self.starter_slots(class),
-            storage if storage == old_storage => old_slots,
-            Some(storage) => match take_one(self.shared.shard(), storage) {
-                Some(block) => block.as_ptr().cast(),
-                None => return,
-            },
+        let (old_array, old_storage) = (NonNull::new(list.array()), storage_for(list.limit()));
+        let array = match storage_for(limit) {
+            None => NonNull::new(self.starter_slots(class)),
+            storage if storage == old_storage => old_array,
+            Some(storage) => take_one(self.shared.shard(), storage).map(NonNull::cast),
         };
+        let Some(array) = array else { return };
         let others = self.budget.committed.get() - commitment(class, list.limit());
         self.budget.committed.set(others + commitment(class, limit));
         // SAFETY: the list is this thread's, and was drained to the limit that the slots fit.
-        unsafe { list.reshape(slots, limit) };
-        let left = NonNull::new(old_slots).filter(|_| slots != old_slots);
+        unsafe { list.reshape(array, limit) };
+        let left = old_array.filter(|&old| old != array);
         if let Some((storage, left)) = old_storage.zip(left) {
             // SAFETY: the list has left these slots, which were taken as a block of that class.
             unsafe { HEAP.give(storage, &mut [left.cast()], TO_TRANSFER) };

@@ -76,7 +76,6 @@ mod error;
 mod loom_tests;
 mod memory;
 mod offsets;
-pub(crate) mod prefetch;
 mod releases;
 pub(crate) mod wait;
 
@@ -84,7 +83,7 @@ pub use block::Block;
 pub use error::RingError;
 pub(crate) use {memory::Memory, offsets::Offsets};
 
-use prefetch::prefetch;
+use crate::prefetch::prefetch;
 use releases::Releases;
 use std::cell::UnsafeCell;
 use std::fmt;

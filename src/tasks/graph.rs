@@ -6,7 +6,7 @@
 //! and so cannot be retired, before every finisher has read its edge.
 
 use super::lock;
-use crate::ring::prefetch::prefetch_past;
+use crate::prefetch::prefetch_past;
 use crate::ring::wait::spin_until;
 use crate::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use crate::sync::atomic::{AtomicPtr, AtomicU32};

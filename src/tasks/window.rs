@@ -11,7 +11,7 @@ use super::ready::ReadyQueue;
 use super::region::Claim;
 use super::shared::Shared;
 use super::{Error, WorkerKind};
-use crate::ring::prefetch::prefetch_past;
+use crate::prefetch::prefetch_past;
 use crate::ring::{ALIGN, Memory, Offsets};
 use crate::sync::Arc;
 use std::ptr::{self, NonNull};

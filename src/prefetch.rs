@@ -1,16 +1,16 @@
-//! Fetching the next cache lines of a ring ahead of need.
+//! Fetching a cache line that is about to be written.
 //!
-//! A ring comes back to a line only after a whole lap, and often another core had it last. Stable
-//! Rust has no prefetch for writing, hence the assembly. Other targets go without.
+//! Stable Rust has no prefetch for writing, hence the assembly. Only x86-64 has been measured, so
+//! other targets go without.
 
 /// Hints that `place` will be written. Any address is allowed.
 #[inline(always)]
-pub(super) fn prefetch<T>(place: *const T) {
+pub(crate) fn prefetch<T>(place: *const T) {
     let line = place.addr();
     #[cfg(all(target_arch = "x86_64", not(miri)))]
     // SAFETY: a prefetch never faults and changes nothing that a program can see.
     unsafe {
-        std::arch::asm!("prefetchw [{}]", in(reg) line, options(nomem, nostack, preserves_flags));
+        core::arch::asm!("prefetchw [{}]", in(reg) line, options(nomem, nostack, preserves_flags));
     }
     let _ = line;
 }
