@@ -67,6 +67,7 @@ pub struct Sample {
     /// Present for the workloads of [`Group::Aftermath`].
     pub aftermath: Option<Aftermath>,
     /// What the workload or the contestant reported besides, by name.
+    #[serde(default)]
     pub figures: Vec<(String, f64)>,
 }
 

@@ -30,6 +30,7 @@ pub(super) enum Role {
 ///   or cold, only at its owner's request. So the owner of a block in it may read them unlocked.
 /// - The links of a span, and its `blocks`, belong to the lock of its depot.
 /// - The links and the `stashed` flag of a large block belong to its owner: its user, or a stash.
+/// - An empty span in a stash belongs to the stash's lock.
 /// - All else belongs to the page lock.
 #[repr(C, align(64))]
 pub(super) struct Extent {
@@ -41,7 +42,7 @@ pub(super) struct Extent {
     pub(super) dirty: Cell<usize>,
     pub(super) role: Cell<Role>,
     pub(super) region: Cell<u8>,
-    /// Whether this large block is in a stash.
+    /// Whether this large block or span is in a stash.
     pub(super) stashed: Cell<bool>,
     pub(super) blocks: Blocks,
     /// The profiler's record of a large block. It belongs to the block's owner.

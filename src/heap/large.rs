@@ -32,8 +32,8 @@ impl<M: Memory> Heap<M> {
             }
             return Some(extent.start.get());
         }
-        self.make_way(shard, pages, align);
-        let extent = self.pages().allocate(pages, align, Role::Large)?;
+        let extent =
+            (self.pages_for_large(shard, pages, align)).allocate(pages, align, Role::Large)?;
         extent.blocks.set_shard(shard);
         if zeroed {
             self.clear_dirty_pages(extent);

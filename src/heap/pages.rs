@@ -180,7 +180,10 @@ impl<M: Memory> Pages<'_, M> {
     pub(super) fn detach(&mut self, extent: &'static Extent) {
         self.map.mark(extent.page_range(), true);
         extent.dirty.set(extent.pages.get());
-        extent.role.set(Role::Detached);
+        if extent.role.replace(Role::Detached) == Role::Span {
+            self.state.in_spans -= extent.pages.get();
+            self.state.hollow -= extent.blocks.hollow_pages();
+        }
         self.state.in_use -= extent.pages.get();
     }
 

@@ -26,11 +26,11 @@ impl<M: Memory> Heap<M> {
         let _purging = self.purging.lock();
         // Huge pages may have made discarded pages resident again, behind the heap's back.
         let distrust = reach == Reach::All && self.pages().state.regions.take_was_huge();
-        (0..SHARDS).for_each(|shard| self.flush_stash(shard));
         for class in Class::all() {
             self.flush_transfers(class);
             (0..SHARDS).for_each(|shard| self.sweep(shard, class, reach, distrust));
         }
+        self.flush_stashes();
         let mut pages = self.pages();
         if reach == Reach::All {
             pages.rewarm(distrust);
@@ -57,8 +57,8 @@ impl<M: Memory> Heap<M> {
         }
         // This also waits for the extent that a purge has detached.
         let _purging = self.purging.lock();
-        (0..SHARDS).for_each(|shard| self.flush_stash(shard));
         Class::all().for_each(|class| self.flush_transfers(class));
+        self.flush_stashes();
         self.pages().unmap_free_ends(Reach::All);
     }
 

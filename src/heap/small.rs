@@ -83,25 +83,31 @@ impl<M: Memory> Heap<M> {
     }
 
     fn create_span(&self, depot: &mut Depot, shard: usize, class: Class) -> Option<()> {
-        let pages = Shape::of(class).pages;
-        self.flush_stash_for(shard, pages, class.align());
-        let mut page_heap = self.pages();
-        if !core::mem::replace(&mut depot.had_span, true) {
-            page_heap.state.huge.first_spans += pages;
-        }
-        let span = page_heap.allocate(pages, class.align(), Role::Span)?;
-        // The checker reads the class of any span under the page lock.
-        span.blocks.set_class(class);
-        drop(page_heap);
-        // The ends are set already, and the page heap reads no other entry.
-        for page in span.page_range().skip(1).take(pages - 2) {
-            self.map.set(page, span);
-        }
+        let span =
+            (self.unstash_span(shard, class)).or_else(|| self.cut_span(depot, shard, class))?;
         #[cfg(any(feature = "checked", feature = "malloc"))]
         self.map.set_class(span.page_range(), Some(class));
         span.blocks.reset(Shape::of(class));
         depot.adopt(span, shard);
         Some(())
+    }
+
+    /// Takes the pages of a span from the page heap.
+    fn cut_span(&self, depot: &mut Depot, shard: usize, class: Class) -> Option<&'static Extent> {
+        let pages = Shape::of(class).pages;
+        let mut page_heap = self.pages_after_stash(shard, pages, class.align());
+        if !core::mem::replace(&mut depot.had_span, true) {
+            page_heap.state.huge.first_spans += pages;
+        }
+        let span = page_heap.allocate(pages, class.align(), Role::Span)?;
+        // The checker reads the class of any span under the page lock.
+        span.blocks.set_class(Some(class));
+        drop(page_heap);
+        // The ends are set already, and the page heap reads no other entry.
+        for page in span.page_range().skip(1).take(pages - 2) {
+            self.map.set(page, span);
+        }
+        Some(span)
     }
 
     fn review_offer(&self, depot: &mut Depot, shard: usize, class: Class) {
@@ -182,10 +188,7 @@ impl<M: Memory> Heap<M> {
         depot.disown(span);
         #[cfg(any(feature = "checked", feature = "malloc"))]
         self.map.set_class(span.page_range(), None);
-        let mut pages = self.pages();
-        pages.state.in_spans -= span.pages.get();
-        pages.state.hollow -= span.blocks.hollow_pages();
-        pages.release(span);
+        self.stash_or_release_span(span);
     }
 
     /// Sorts what a transfer cache holds into spans.

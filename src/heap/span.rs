@@ -14,6 +14,9 @@ const WORDS: usize = 16;
 const MAX_BLOCKS: usize = WORDS * 64;
 const USUAL_SPAN: usize = 64 * 1024;
 
+/// Each page has a bit in a mask.
+pub(super) const MAX_SPAN_PAGES: usize = u32::BITS as usize;
+
 /// A span that would have fewer blocks than this is twice as long.
 const FEW_BLOCKS: usize = 8;
 
@@ -45,7 +48,7 @@ impl Shape {
             blocks => blocks,
         };
         let pages = (blocks * size).div_ceil(PAGE);
-        assert!(pages <= u32::BITS as usize);
+        assert!(pages <= MAX_SPAN_PAGES);
         Self {
             size,
             pages,
@@ -83,7 +86,8 @@ pub(super) enum Age {
 /// Invariants: `free` counts the bits of `bitmap`, and only free blocks touch a `hollow` page.
 #[repr(C)]
 pub(super) struct Blocks {
-    class: Cell<u8>,
+    /// None while it is empty and in a stash. Atomic for the checker, which reads that of any span.
+    class: AtomicU8,
     /// The owner. It changes only while the depots of both the old and the new one are locked.
     shard: AtomicU8,
     pub(super) age: Cell<Age>,
@@ -96,7 +100,7 @@ pub(super) struct Blocks {
 impl Blocks {
     pub(super) const fn new() -> Self {
         Self {
-            class: Cell::new(0),
+            class: AtomicU8::new(0),
             shard: AtomicU8::new(0),
             age: Cell::new(Age::Recent),
             free: Cell::new(0),
@@ -118,11 +122,12 @@ impl Blocks {
     }
 
     pub(super) fn class(&self) -> Option<Class> {
-        Class::at(self.class.get().into())
+        Class::at(self.class.load(Relaxed).into())
     }
 
-    pub(super) fn set_class(&self, class: Class) {
-        self.class.set(class.index() as u8);
+    pub(super) fn set_class(&self, class: Option<Class>) {
+        let code = class.map_or(u8::MAX, |class| class.index() as u8);
+        self.class.store(code, Relaxed);
     }
 
     pub(super) fn shard(&self) -> usize {

@@ -1,12 +1,14 @@
-//! Each shard's recently freed large blocks, kept whole. Buffers that come and go then need neither
-//! the page lock nor a split and a merge.
+//! Each shard's recently freed large blocks and emptied spans, kept whole. Buffers and structures
+//! that come and go then need neither the page lock nor a split and a merge.
 
-use super::extent::{Extent, List};
+use super::extent::{Extent, List, Role};
+use super::pages::Pages;
+use super::span::{MAX_SPAN_PAGES, Shape};
 use super::{Heap, PAGE, SHARDS};
 use crate::fit::bin_of;
 use crate::lock::Lock;
 use crate::os::{Memory, fatal};
-use crate::size_class::MAX_SMALL;
+use crate::size_class::{Class, MAX_SMALL};
 use core::ops::RangeInclusive;
 
 /// The lengths that are kept, in pages. Longer blocks take far longer to use than to allocate.
@@ -22,17 +24,30 @@ const fn bin(pages: usize) -> usize {
     bin_of(pages as u64) / 2
 }
 
-const BINS: usize = bin(*KEPT.end()) + 1;
+const LARGE_BINS: usize = bin(*KEPT.end()) + 1;
+
+/// After those comes a bin for each length of span.
+const fn span_bin(pages: usize) -> usize {
+    LARGE_BINS + pages
+}
+
+const BINS: usize = span_bin(MAX_SPAN_PAGES) + 1;
 
 /// A request looks at its own bin and the next ones, so a block is at most some 30% too long.
 const REACH: usize = 3;
 
-/// Invariant: the extents are large blocks with `stashed` set, and `pages` adds up their lengths.
+/// Invariant: the extents have `stashed` set, and the spans among them have no class and no discarded
+/// page. `pages` adds up the lengths of all, and `span_pages` those of the spans.
 pub(super) struct Stash {
     bins: [List; BINS],
     pub(super) pages: usize,
+    pub(super) span_pages: usize,
     /// The bin that last lost a block to make room.
     victim: usize,
+}
+
+fn span_pages(extent: &Extent) -> usize {
+    usize::from(extent.role.get() == Role::Span) * extent.pages.get()
 }
 
 impl Stash {
@@ -40,14 +55,25 @@ impl Stash {
         Self {
             bins: [const { List::new() }; BINS],
             pages: 0,
+            span_pages: 0,
             victim: 0,
         }
+    }
+
+    fn push(&mut self, bin: usize, extent: &'static Extent) {
+        if extent.stashed.replace(true) {
+            fatal("a large block was freed twice");
+        }
+        self.bins[bin].push_front(extent);
+        self.pages += extent.pages.get();
+        self.span_pages += span_pages(extent);
     }
 
     fn pop(&mut self, bin: usize) -> Option<&'static Extent> {
         let extent = self.bins[bin].pop_front()?;
         extent.stashed.set(false);
         self.pages -= extent.pages.get();
+        self.span_pages -= span_pages(extent);
         Some(extent)
     }
 
@@ -57,6 +83,14 @@ impl Stash {
             self.victim = (self.victim + 1) % BINS;
             self.pop(self.victim)
         })
+    }
+
+    fn trim(&mut self, page_heap: &mut Pages<'_, impl Memory>, pages: usize) {
+        while self.pages > pages
+            && let Some(extent) = self.evict()
+        {
+            page_heap.release(extent);
+        }
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = &'static Extent> {
@@ -74,7 +108,7 @@ impl<M: Memory> Heap<M> {
         KEPT.contains(&pages).then_some(())?;
         let mut stash = self.stash(shard).lock();
         let fits = |extent: &Extent| extent.pages.get() >= pages;
-        let mut bins = (bin(pages)..BINS).take(REACH);
+        let mut bins = (bin(pages)..LARGE_BINS).take(REACH);
         let bin = bins.find(|&bin| stash.bins[bin].first().is_some_and(fits))?;
         stash.pop(bin)
     }
@@ -86,39 +120,70 @@ impl<M: Memory> Heap<M> {
             return self.pages().release(extent);
         }
         let mut stash = self.stash(shard).lock();
-        if extent.stashed.replace(true) {
-            fatal("a large block was freed twice");
-        }
-        stash.bins[bin(pages)].push_front(extent);
-        stash.pages += pages;
-        self.trim_stash(&mut stash, MAX_PAGES);
-    }
-
-    fn trim_stash(&self, stash: &mut Stash, pages: usize) {
-        while stash.pages > pages
-            && let Some(extent) = stash.evict()
-        {
-            self.pages().release(extent);
+        stash.push(bin(pages), extent);
+        if stash.pages > MAX_PAGES {
+            stash.trim(&mut self.pages(), MAX_PAGES);
         }
     }
 
-    pub(super) fn flush_stash(&self, shard: usize) {
-        self.trim_stash(&mut self.stash(shard).lock(), 0);
+    /// A kept span that suits `class`, and now has it. The page map still leads to it.
+    pub(super) fn unstash_span(&self, shard: usize, class: Class) -> Option<&'static Extent> {
+        let (mut stash, bin) = (self.stash(shard).lock(), span_bin(Shape::of(class).pages));
+        (stash.bins[bin].first()?.pages_before_aligned(class.align()) == 0).then_some(())?;
+        stash
+            .pop(bin)
+            .inspect(|span| span.blocks.set_class(Some(class)))
     }
 
-    /// Flushes a stash if a request that it cannot serve would otherwise take clean pages.
-    pub(super) fn flush_stash_for(&self, shard: usize, pages: usize, align: usize) {
-        let mut stash = self.stash(shard).lock();
-        if stash.pages > 0 && !self.pages().has_dirty_room(pages, align) {
-            self.trim_stash(&mut stash, 0);
+    /// Frees an empty span, which its depot has just given up.
+    pub(super) fn stash_or_release_span(&self, span: &'static Extent) {
+        let mut stash = self.stash(span.blocks.shard()).lock();
+        let has_room = stash.pages + span.pages.get() <= MAX_PAGES;
+        if has_room && span.blocks.hollow_pages() == 0 && !self.is_near_limit() {
+            span.blocks.set_class(None);
+            stash.push(span_bin(span.pages.get()), span);
+        } else {
+            drop(stash);
+            self.pages().release(span);
         }
     }
 
-    /// Like [`flush_stash_for`](Self::flush_stash_for), for a large block. Sizes that are kept
-    /// leave the stash alone, or it would never fill.
-    pub(super) fn make_way(&self, shard: usize, pages: usize, align: usize) {
+    pub(super) fn flush_stashes(&self) {
+        for shard in 0..SHARDS {
+            let mut stash = self.stash(shard).lock();
+            if stash.pages > 0 {
+                stash.trim(&mut self.pages(), 0);
+            }
+        }
+    }
+
+    /// Locks the page heap for a request that the stash could not serve. If that would take clean
+    /// pages, the stash gives up its own first.
+    pub(super) fn pages_after_stash(
+        &self,
+        shard: usize,
+        pages: usize,
+        align: usize,
+    ) -> Pages<'_, M> {
+        let (mut stash, mut page_heap) = (self.stash(shard).lock(), self.pages());
+        if stash.pages > 0 && !page_heap.has_dirty_room(pages, align) {
+            stash.trim(&mut page_heap, 0);
+        }
+        page_heap
+    }
+
+    /// Like [`pages_after_stash`](Self::pages_after_stash), for a large block. Sizes that are kept
+    /// leave the large blocks in the stash alone, or it would never fill.
+    pub(super) fn pages_for_large(&self, shard: usize, pages: usize, align: usize) -> Pages<'_, M> {
         if pages > *KEPT.end() {
-            self.flush_stash_for(shard, pages, align);
+            return self.pages_after_stash(shard, pages, align);
         }
+        let (mut stash, mut page_heap) = (self.stash(shard).lock(), self.pages());
+        if stash.span_pages > 0 && !page_heap.has_dirty_room(pages, align) {
+            for bin in LARGE_BINS..BINS {
+                core::iter::from_fn(|| stash.pop(bin)).for_each(|span| page_heap.release(span));
+            }
+        }
+        page_heap
     }
 }

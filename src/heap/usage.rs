@@ -12,7 +12,7 @@ pub(crate) struct Usage {
     pub(crate) resident: usize,
     pub(crate) occupied: usize,
     pub(crate) peak_occupied: usize,
-    /// Large blocks that are live, and that are in stashes.
+    /// Large blocks that are live, and the large blocks and spans in stashes.
     pub(crate) large: usize,
     pub(crate) stashed: usize,
     /// For each class, the blocks that have left their spans.
@@ -27,7 +27,7 @@ pub(crate) struct Usage {
 impl<M: Memory> Heap<M> {
     pub(crate) fn usage(&self) -> Usage {
         let (mut issued, mut in_transfer) = ([0; CLASS_COUNT], [0; CLASS_COUNT]);
-        let (mut stashed, mut shard_locks) = (0, 0);
+        let (mut stashed, mut stashed_large, mut shard_locks) = (0, 0, 0);
         for class in Class::all() {
             for shard in 0..SHARDS {
                 let depot = self.depot(shard, class).lock();
@@ -38,6 +38,7 @@ impl<M: Memory> Heap<M> {
         }
         for stash in (0..SHARDS).map(|shard| self.stash(shard).lock()) {
             stashed += stash.pages;
+            stashed_large += stash.pages - stash.span_pages;
             shard_locks += stash.earlier_uses();
         }
         let state = self.pages().state;
@@ -47,7 +48,7 @@ impl<M: Memory> Heap<M> {
             resident: pages * PAGE + state.metadata.mapped,
             occupied: state.occupied() * PAGE,
             peak_occupied: state.peak * PAGE,
-            large: (state.in_use - state.in_spans).saturating_sub(stashed) * PAGE,
+            large: (state.in_use - state.in_spans).saturating_sub(stashed_large) * PAGE,
             stashed: stashed * PAGE,
             issued,
             in_transfer,

@@ -52,11 +52,15 @@ impl<M: Memory> Heap<M> {
         self.pages().verify()?;
         for shard in 0..SHARDS {
             let stash = self.stash(shard).lock();
-            let is_kept = |block: &Extent| block.role.get() == Role::Large && block.stashed.get();
+            let is_kept = |kept: &Extent| match kept.role.get() {
+                Role::Large => kept.stashed.get(),
+                Role::Span => kept.stashed.get() && kept.blocks.class().is_none(),
+                _ => false,
+            };
             let pages: usize = stash.iter().map(|block| block.pages.get()).sum();
             require(
                 stash.iter().all(is_kept) && pages == stash.pages,
-                "a freed large block is in use",
+                "a freed large block or span is in use",
                 0,
             )?;
         }

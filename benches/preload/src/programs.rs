@@ -77,7 +77,7 @@ pub fn take_sample() -> Result<()> {
     let workload = workload.with_context(|| format!("no workload is named `{name}`"))?;
     let scale = parse_scale(scale).map_err(anyhow::Error::msg)?;
     let start = Instant::now();
-    let checksum = (workload.run)(&Job { scale, input });
+    let checksum = (workload.run)(&Job::new(scale, input));
     let sample = serde_json::json!({
         "seconds": start.elapsed().as_secs_f64(),
         "checksum": checksum,
