@@ -135,6 +135,20 @@ impl List {
         self.first = Some(extent);
     }
 
+    /// Inserts by address into a list that ascends. It looks at no more than `reach` extents from the
+    /// back, so a longer list ascends only roughly.
+    pub(super) fn insert_in_order(&mut self, extent: &'static Extent, reach: usize) {
+        let Some(first) = (self.first).filter(|first| first.start < extent.start) else {
+            return self.push_front(extent);
+        };
+        let earlier = core::iter::successors(first.previous.get(), |later| later.previous.get());
+        let higher = earlier.take(reach).take_while(|other| other.start > extent.start);
+        // The list is circular, so this puts it just before the lowest of those.
+        self.first = higher.last().or(self.first);
+        self.push_back(extent);
+        self.first = Some(first);
+    }
+
     /// Takes out an extent that is in this list.
     pub(super) fn remove(&mut self, extent: &'static Extent) {
         let (Some(previous), Some(next)) = (extent.previous.get(), extent.next.get()) else {

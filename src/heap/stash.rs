@@ -36,6 +36,9 @@ const BINS: usize = span_bin(MAX_SPAN_PAGES) + 1;
 /// A request looks at its own bin and the next ones, so a block is at most some 30% too long.
 const REACH: usize = 3;
 
+/// As many spans of the usual length as a stash holds.
+const SORTING_REACH: usize = 128;
+
 /// Invariant: the extents have `stashed` set, and the spans among them have no class and no discarded
 /// page. `pages` adds up the lengths of all, and `span_pages` those of the spans.
 pub(super) struct Stash {
@@ -64,7 +67,11 @@ impl Stash {
         if extent.stashed.replace(true) {
             fatal("a large block was freed twice");
         }
-        self.bins[bin].push_front(extent);
+        match bin {
+            ..LARGE_BINS => self.bins[bin].push_front(extent),
+            // The next structure then lies in one run of memory, which the processor prefetches.
+            _ => self.bins[bin].insert_in_order(extent, SORTING_REACH),
+        }
         self.pages += extent.pages.get();
         self.span_pages += span_pages(extent);
     }
