@@ -142,7 +142,9 @@ impl List {
             return self.push_front(extent);
         };
         let earlier = core::iter::successors(first.previous.get(), |later| later.previous.get());
-        let higher = earlier.take(reach).take_while(|other| other.start > extent.start);
+        let higher = earlier
+            .take(reach)
+            .take_while(|other| other.start > extent.start);
         // The list is circular, so this puts it just before the lowest of those.
         self.first = higher.last().or(self.first);
         self.push_back(extent);

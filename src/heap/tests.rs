@@ -273,7 +273,7 @@ fn extents_coalesce_and_resize_in_place() {
     let mut model = Model::new(PAGE);
     let blocks = [(); 4].map(|()| model.large(layout(MIB / 2, 8), false).unwrap());
     model.free(&[blocks[2], blocks[0], blocks[1]], TO_SPANS);
-    (0..SHARDS).for_each(|shard| model.heap.flush_stash(shard));
+    model.heap.flush_stashes();
     assert_eq!(model.large(layout(3 * MIB / 2, 8), false), Some(blocks[0]));
     assert_eq!(model.resize(blocks[0], MIB / 2), Some(blocks[0]));
     assert_eq!(model.large(layout(MIB, 8), false), Some(blocks[1]));
@@ -306,6 +306,26 @@ fn a_stash_serves_its_shard_and_gives_way_before_the_heap_grows() {
         );
     }
     assert!(heap.usage().resident <= resident + 64 * 1024);
+}
+
+#[test]
+fn kept_spans_come_back_in_order_for_any_class_without_the_page_lock() {
+    let heap = Model::new(PAGE).heap;
+    let take = |size| {
+        let mut slot = [MaybeUninit::uninit()];
+        assert_eq!(heap.take(3, Class::of_size(size).unwrap(), &mut slot).0, 1);
+        // SAFETY: the heap set the slot.
+        unsafe { slot[0].assume_init() }
+    };
+    let mut blocks = Vec::from_iter((0..1600).map(|_| take(4096)));
+    fastrand::Rng::with_seed(1).shuffle(&mut blocks);
+    let locks = heap.usage().page_locks;
+    // SAFETY: they are live blocks of that class.
+    unsafe { heap.give(Class::of_size(4096).unwrap(), &mut blocks, TO_SPANS) };
+    let again = Vec::from_iter((0..3200).map(|_| take(2048)));
+    assert!(again.is_sorted());
+    assert_eq!(heap.usage().page_locks, locks + 1, "one is for counting");
+    heap.verify(|_| &[]).unwrap();
 }
 
 #[test]

@@ -184,6 +184,7 @@ pub const ALL: &[Workload] = {
         Workload::new("scaling-threads", Study, |job| {
             scaling::run(job, 64, 64_000)
         }),
+        Workload::new("buffers", Study, scaling::buffers),
         Workload::new("soak", Study, soak::run),
     ]
 };

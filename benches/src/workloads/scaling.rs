@@ -1,7 +1,8 @@
-//! The same steps on a larger heap, and on more threads.
+//! The same steps on a larger heap, on more threads, and with larger blocks.
 
 use super::block::{Block, consume};
 use super::{Job, below, seeded};
+use std::hint::black_box;
 use std::sync::Barrier;
 use std::thread;
 use std::time::Instant;
@@ -36,4 +37,18 @@ pub fn run(job: &Job, threads: usize, live: usize) -> u64 {
         job.report("a step, ns".into(), nanos / (steps * threads) as f64);
     }
     runs.iter().map(|run| run.2).sum()
+}
+
+/// Replaces a random one of 32 buffers of 33 to 256 KiB, and never writes to them.
+pub fn buffers(job: &Job) -> u64 {
+    let (mut rng, steps) = (seeded(0), job.times(3_000_000));
+    let mut buffers: [Vec<u8>; 32] = Default::default();
+    let start = Instant::now();
+    for _ in 0..steps {
+        let size = (33 << 10) + below(&mut rng, 223 << 10);
+        buffers[below(&mut rng, 32)] = black_box(Vec::with_capacity(size));
+    }
+    let nanos = start.elapsed().as_nanos() as f64;
+    job.report("a step, ns".into(), nanos / steps as f64);
+    buffers.iter().map(|buffer| buffer.capacity() as u64).sum()
 }
