@@ -1,9 +1,33 @@
-//! A fast, lean global allocator that gives memory back.
+//! A fast, lean global allocator that tunes itself and gives memory back.
 //!
 //! ```
 //! #[global_allocator]
 //! static GLOBAL: banditalloc::BanditAlloc = banditalloc::BanditAlloc;
 //! ```
+//!
+//! That is all that a program needs. Threads allocate from private free lists, which a learner sizes
+//! in the background, and memory that stays free for a second or two goes back to the system.
+//!
+//! [`stats`] shows what the heap holds, [`purge`] gives free memory back at once, and [`configure`]
+//! changes the settings, each of which also has an environment variable. [`ring`] is an arena for
+//! buffers that die roughly in order.
+//!
+//! # Features
+//!
+//! None is on by default.
+//!
+//! | feature | adds |
+//! |---|---|
+//! | `profile` | The module `profile`: a sampling heap profiler that writes pprof. |
+//! | `checked` | An abort, with one line, at a double free, a wrong layout, an overrun and the like. |
+//! | `hit-counters` | Exact counts of fast-path hits in [`Stats`]. |
+//! | `serde` | `Serialize` for [`Stats`]. |
+//! | `allocator-api2` | That crate's `Allocator` trait, for single collections. |
+//! | `malloc` | The module `malloc` and the macro `replace_malloc!`, for C dependencies. |
+//! | `initial-exec` | Faster thread-local storage, for a shared library that is not loaded by `dlopen`. |
+//! | `tasks` | The module `tasks`: a task runtime whose buffers come from a ring. |
+//! | `gpu` | The module `gpu`: a heap for WGSL shaders, an event ring and a buffer pool, on wgpu. |
+//! | `mcts` | The module `mcts`: an Othello engine that searches on that heap. |
 
 // Loom builds leave out the real primitives and the tests that loom cannot run.
 #![cfg_attr(all(test, loom), allow(dead_code, unused_imports))]

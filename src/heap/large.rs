@@ -32,8 +32,11 @@ impl<M: Memory> Heap<M> {
             }
             return Some(extent.start.get());
         }
-        let extent =
-            (self.pages_for_large(shard, pages, align)).allocate(pages, align, Role::Large)?;
+        let extent = (self.pages_after_stashes(shard, pages, align, Role::Large)).allocate(
+            pages,
+            align,
+            Role::Large,
+        )?;
         extent.blocks.set_shard(shard);
         if zeroed {
             self.clear_dirty_pages(extent);

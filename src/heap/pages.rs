@@ -11,6 +11,7 @@ use super::limit::Pressure;
 use super::metadata::Metadata;
 use super::page_map::PageMap;
 use super::regions::{Region, Regions};
+use super::stash::Levy;
 use crate::lock::Guard;
 use crate::os::Memory;
 use core::ops::Range;
@@ -30,6 +31,7 @@ pub(super) struct PageState {
     /// The fewest warm dirty pages since the last purge: so many were never needed.
     pub(super) unneeded: usize,
     pub(super) huge: HugePolicy,
+    pub(super) levy: Levy,
     pub(super) limit: Option<usize>,
     /// The most that were ever occupied.
     pub(super) peak: usize,
@@ -48,6 +50,7 @@ impl PageState {
             in_spans: 0,
             unneeded: 0,
             huge: HugePolicy::new(),
+            levy: Levy::NONE,
             limit: None,
             peak: 0,
             hollow: 0,

@@ -95,7 +95,7 @@ impl<M: Memory> Heap<M> {
     /// Takes the pages of a span from the page heap.
     fn cut_span(&self, depot: &mut Depot, shard: usize, class: Class) -> Option<&'static Extent> {
         let pages = Shape::of(class).pages;
-        let mut page_heap = self.pages_after_stash(shard, pages, class.align());
+        let mut page_heap = self.pages_after_stashes(shard, pages, class.align(), Role::Span);
         if !core::mem::replace(&mut depot.had_span, true) {
             page_heap.state.huge.first_spans += pages;
         }

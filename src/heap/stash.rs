@@ -39,6 +39,19 @@ const REACH: usize = 3;
 /// As many spans of the usual length as a stash holds.
 const SORTING_REACH: usize = 128;
 
+const LEVY_STEP: usize = (1 << 20) / PAGE;
+
+/// The pages by which the heap has grown since a stash was flushed for it, and whose that was.
+#[derive(Clone, Copy)]
+pub(super) struct Levy {
+    owed: usize,
+    shard: usize,
+}
+
+impl Levy {
+    pub(super) const NONE: Self = Self { owed: 0, shard: 0 };
+}
+
 /// Invariant: the extents have `stashed` set, and the spans among them have no class and no discarded
 /// page. `pages` adds up the lengths of all, and `span_pages` those of the spans.
 pub(super) struct Stash {
@@ -92,11 +105,14 @@ impl Stash {
         })
     }
 
-    fn trim(&mut self, page_heap: &mut Pages<'_, impl Memory>, pages: usize) {
-        while self.pages > pages
-            && let Some(extent) = self.evict()
-        {
-            page_heap.release(extent);
+    /// Frees all that lies in the bins from `first_bin` on.
+    fn flush(&mut self, page_heap: &mut Pages<'_, impl Memory>, first_bin: usize) {
+        let mut bin = first_bin;
+        while self.pages > 0 && bin < BINS {
+            match self.pop(bin) {
+                Some(extent) => page_heap.release(extent),
+                None => bin += 1,
+            }
         }
     }
 
@@ -128,8 +144,10 @@ impl<M: Memory> Heap<M> {
         }
         let mut stash = self.stash(shard).lock();
         stash.push(bin(pages), extent);
-        if stash.pages > MAX_PAGES {
-            stash.trim(&mut self.pages(), MAX_PAGES);
+        while stash.pages > MAX_PAGES
+            && let Some(extent) = stash.evict()
+        {
+            self.pages().release(extent);
         }
     }
 
@@ -159,38 +177,53 @@ impl<M: Memory> Heap<M> {
         for shard in 0..SHARDS {
             let mut stash = self.stash(shard).lock();
             if stash.pages > 0 {
-                stash.trim(&mut self.pages(), 0);
+                stash.flush(&mut self.pages(), 0);
             }
         }
     }
 
-    /// Locks the page heap for a request that the stash could not serve. If that would take clean
-    /// pages, the stash gives up its own first.
-    pub(super) fn pages_after_stash(
+    /// Locks the page heap for an extent that the stash could not serve. If that would take clean
+    /// pages, stashes give up theirs first.
+    pub(super) fn pages_after_stashes(
         &self,
         shard: usize,
         pages: usize,
         align: usize,
+        role: Role,
     ) -> Pages<'_, M> {
         let (mut stash, mut page_heap) = (self.stash(shard).lock(), self.pages());
-        if stash.pages > 0 && !page_heap.has_dirty_room(pages, align) {
-            stash.trim(&mut page_heap, 0);
+        if page_heap.has_dirty_room(pages, align) {
+            return page_heap;
+        }
+        // Sizes that are kept leave the large blocks alone, or the stash would never fill.
+        let is_kept = role == Role::Large && pages <= *KEPT.end();
+        stash.flush(&mut page_heap, if is_kept { LARGE_BINS } else { 0 });
+        if !page_heap.has_dirty_room(pages, align) {
+            self.levy(&mut page_heap, pages);
         }
         page_heap
     }
 
-    /// Like [`pages_after_stash`](Self::pages_after_stash), for a large block. Sizes that are kept
-    /// leave the large blocks in the stash alone, or it would never fill.
-    pub(super) fn pages_for_large(&self, shard: usize, pages: usize, align: usize) -> Pages<'_, M> {
-        if pages > *KEPT.end() {
-            return self.pages_after_stash(shard, pages, align);
-        }
-        let (mut stash, mut page_heap) = (self.stash(shard).lock(), self.pages());
-        if stash.span_pages > 0 && !page_heap.has_dirty_room(pages, align) {
-            for bin in LARGE_BINS..BINS {
-                core::iter::from_fn(|| stash.pop(bin)).for_each(|span| page_heap.release(span));
+    /// Flushes other shards' stashes in turn, one for each [`LEVY_STEP`] that the heap grows. Idle
+    /// ones thus soon serve the rest, while the heap still grows to fit the busy ones.
+    fn levy(&self, page_heap: &mut Pages<'_, M>, growth: usize) {
+        let Levy { owed, mut shard } = page_heap.state.levy;
+        let owed = owed + growth;
+        let mut due = owed / LEVY_STEP;
+        for _ in 0..SHARDS {
+            if due == 0 {
+                break;
+            }
+            shard = (shard + 1) % SHARDS;
+            // Waiting here would break the lock order. The caller's own stash is locked too.
+            if let Some(mut stash) = self.stash(shard).try_lock().filter(|stash| stash.pages > 0) {
+                stash.flush(page_heap, 0);
+                due -= 1;
             }
         }
-        page_heap
+        page_heap.state.levy = Levy {
+            owed: owed % LEVY_STEP,
+            shard,
+        };
     }
 }

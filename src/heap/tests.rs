@@ -309,6 +309,19 @@ fn a_stash_serves_its_shard_and_gives_way_before_the_heap_grows() {
 }
 
 #[test]
+fn idle_stashes_serve_a_shard_that_grows() {
+    let heap = Model::new(PAGE).heap;
+    let burst = |shard| [(); 70].map(|()| heap.allocate_large(shard, layout(100_000, 8), false));
+    for shard in 0..SHARDS {
+        for block in burst(shard) {
+            // SAFETY: it is live and large.
+            unsafe { heap.free_large(block.unwrap()) };
+        }
+    }
+    assert!(heap.usage().resident < 16 * MIB);
+}
+
+#[test]
 fn kept_spans_come_back_in_order_for_any_class_without_the_page_lock() {
     let heap = Model::new(PAGE).heap;
     let take = |size| {
