@@ -1,10 +1,9 @@
 // Surveying the tree, which checks it and grades its leaves, and recycling the worst of them.
 //
-// A leaf's grade is the bin of its mean result, for the player who moved there. Leaves that have
-// been visited often come last, whatever their result. Other nodes are never recycled.
+// Only a leaf with few visits, that loses more than it wins for the player who moved there, may go.
+// Its grade is the bin of its mean result.
 
-const OFTEN = 8u;
-const GRADE_OFTEN_VISITED = VALUE_BINS;
+const FEW_VISITS = 8u;
 const GRADE_KEPT = GRADES;
 
 fn value_bin(node: u32) -> u32 {
@@ -50,28 +49,26 @@ fn survey(@builtin(global_invocation_id) id: vec3<u32>, @builtin(num_workgroups)
             atomicAdd(&state.in_flight, 1u);
         }
 
-        var grade = GRADE_KEPT;
-        if first == NODES_NULL && node != state.root && nodes_load(node, PARENT) != state.root {
-            grade = select(value_bin(node), GRADE_OFTEN_VISITED, visits > OFTEN);
+        let spare = first == NODES_NULL && visits <= FEW_VISITS
+            && node != state.root && nodes_load(node, PARENT) != state.root;
+        let grade = select(GRADE_KEPT, min(value_bin(node), GRADE_KEPT), spare);
+        if grade != GRADE_KEPT {
             atomicAdd(&state.leaves[grade], 1u);
         }
         nodes_store(node, GRADE, grade);
     }
 }
 
-// Decides how many leaves of each grade go, lowest first. For a search that is up to an eighth of
-// the pool, and only leaves that lose more than they win; too few are not worth another survey.
-// A new root that lacks children must have them, and takes just enough leaves of any grade.
+// Decides how many leaves of each grade go, lowest first, up to an eighth of the pool. Too few are
+// not worth another survey.
 @compute @workgroup_size(1)
 fn ration() {
-    let for_root = !is_empty(load_set(state.root, UNTRIED));
-    let wanted = select(CAPACITY / 8u, count_squares(load_set(state.root, UNTRIED)), for_root);
-    let grades = select(VALUE_BINS / 2u, GRADES, for_root);
+    let wanted = CAPACITY / 8u;
     var found = 0u;
-    for (var grade = 0u; grade < grades; grade++) {
+    for (var grade = 0u; grade < GRADES; grade++) {
         found += atomicLoad(&state.leaves[grade]);
     }
-    let total = select(0u, min(found, wanted), for_root || found >= wanted / 2u);
+    let total = select(0u, min(found, wanted), found >= wanted / 2u);
     var left = total;
     for (var grade = 0u; grade < GRADES; grade++) {
         let share = min(left, atomicLoad(&state.leaves[grade]));

@@ -74,6 +74,7 @@ fn descend(@builtin(global_invocation_id) id: vec3<u32>) {
     var next = state.root;
     var rank = 0u;
     var claims = false;
+    var may_expand = mode == MODE_GROWING;
     loop {
         job.node = next;
         let visits = add_to(job.node, VISITS, 1u);
@@ -81,7 +82,9 @@ fn descend(@builtin(global_invocation_id) id: vec3<u32>) {
         let moves = nodes_load(job.node, MOVES);
         // No two descents of a batch have one rank at a node, so none claim the same move.
         rank = flight % ROUTED;
-        claims = mode == MODE_GROWING && rank < moves / ONE_UNTRIED;
+        claims = may_expand && rank < moves / ONE_UNTRIED;
+        // A deeper node could take the memory that this one's untried moves need.
+        may_expand &= moves < ONE_UNTRIED;
         next = NODES_NULL;
         if moves < ONE_UNTRIED && may_repeat(visits, flight) {
             next = nodes_load(job.node, LAST_CHOICE);

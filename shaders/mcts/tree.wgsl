@@ -3,6 +3,8 @@
 //
 // Invariants between batches: a node's children and untried moves are together its legal moves;
 // FLIGHT is zero; a node has at least as many visits as its children; the root has no untried move.
+// Nothing is added below a node's children while it has untried moves. So its subtree and those
+// moves always fit the pool together, and any node can become the root.
 // No dispatch both follows child links and adds to them, so a new node is first read in a later one.
 
 // The words of a node. BOARD takes four, and UNTRIED two.

@@ -93,7 +93,7 @@ pub struct Diagnostics {
     pub playouts: u64,
     /// Selections that added a node.
     pub expansions: u64,
-    /// Selections that stopped at a node whose untried moves others of the batch had all claimed.
+    /// Selections that met a node whose untried moves others of the batch had all claimed.
     pub collisions: u64,
     /// Selections that claimed a move, but found no memory for its node.
     pub allocation_failures: u64,

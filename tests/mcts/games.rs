@@ -1,8 +1,9 @@
 //! Whole games, with the tree audited after every step.
 
 use crate::NewEngine;
+use crate::naive::random_game;
 use banditalloc::gpu::wgpu::Device;
-use banditalloc::mcts::{Config, Engine, Event, Limit, Position, Report, Stop};
+use banditalloc::mcts::{Color, Config, Engine, Event, Limit, Position, Report, Stop};
 
 /// Checks the tree, and returns its number of nodes.
 fn audited(engine: &Engine) -> u64 {
@@ -119,4 +120,37 @@ pub fn the_smallest_pool_plays_a_whole_game(new: NewEngine<'_>) {
     while engine.play(Limit::Playouts(400)).unwrap().1.is_some() {
         assert!(audited(&engine) <= 256);
     }
+}
+
+/// This is what leaves room for a new root's children, whoever wins the race for the last nodes.
+pub fn nothing_grows_below_untried_moves(device: &Device) {
+    let engine = Engine::gpu(device, Config::default().capacity(256)).unwrap();
+    // White must pass, and Black then has eight moves.
+    let forced: Position = ("XO------".repeat(8) + " O").parse().unwrap();
+    engine.set_position(forced).unwrap();
+    assert_eq!(search(&engine, 7, 0).live_nodes, 2 + 7);
+    // One descent of this batch claims the last move, and the others meet its seven siblings.
+    assert_eq!(search(&engine, 32, 7).live_nodes, 2 + 8);
+    assert_eq!(engine.diagnostics().collisions, 31);
+}
+
+pub fn a_full_pool_has_room_for_any_new_root(device: &Device) {
+    let config = Config::default().capacity(1_024);
+    let engine = Engine::gpu(device, config.early_move_visits(u32::MAX)).unwrap();
+    let mut rng = fastrand::Rng::with_seed(7);
+    let positions = std::iter::repeat_with(|| random_game(&mut rng)).flatten();
+    // With one move, advancing frees only the old root.
+    let forced = |position: &Position| {
+        let discs = position.discs(Color::Black) | position.discs(Color::White);
+        position.moves().count() == 1 && discs.count_zeros() > 14
+    };
+    for position in positions.filter(forced).take(12) {
+        engine.set_position(position).unwrap();
+        let report = search(&engine, 6_000, 0);
+        let recycled = engine.diagnostics().recycled();
+        assert_eq!(engine.advance(report.best().unwrap()).unwrap().freed, 1);
+        audited(&engine);
+        assert_eq!(engine.diagnostics().recycled(), recycled);
+    }
+    assert!(engine.diagnostics().recycled() > 0);
 }

@@ -54,6 +54,8 @@ fn main() -> ExitCode {
         games::a_small_pool_reaches_each_pressure_branch,
         searches::impossible_capacities_are_refused,
         games::recycling_spares_what_is_valuable,
+        games::nothing_grows_below_untried_moves,
+        games::a_full_pool_has_room_for_any_new_root,
     ];
     let on_both_engines = named![fn(NewEngine<'_>);
         games::the_tree_is_sound_after_every_move,

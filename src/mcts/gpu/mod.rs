@@ -153,11 +153,8 @@ impl Tree for GpuTree {
             self.run_and_collect(orders, &[])?;
         }
         self.run_and_collect(orders, &[(Kernel::OpenRoot, 1)])?;
-        // A full pool has more nodes than a root has children, so each turn finds some to recycle.
-        while self.state.mode == MODE_STARVED {
-            self.relieve_pressure()?;
-            self.run_and_collect(orders, &[(Kernel::OpenRoot, 1)])?;
-        }
+        // `tree.wgsl` says why there is room.
+        assert_eq!(self.state.mode, MODE_GROWING, "no room for the root");
         Ok(Reroot { kept, freed })
     }
 
@@ -247,42 +244,5 @@ impl Tree for GpuTree {
             faults: self.state.faults.into(),
             root_moves: self.root_moves(),
         })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    /// A node keeps untried moves above a large subtree only if their claimants keep losing the
-    /// race for the last free nodes. Descents that never return hold their claims in the same way.
-    #[test]
-    #[ignore = "needs a GPU adapter"]
-    fn a_new_root_gets_its_children_in_a_full_pool() -> Result<(), Error> {
-        let (device, _queue) = crate::gpu::request_device()?;
-        let config = Config::default().capacity(256);
-        let mut tree = GpuTree::new(&device, &config, Audience::default())?;
-        // White must pass, and Black then has eight moves.
-        let forced = "XO------".repeat(8) + " O";
-        let forced: Position = forced.parse()?;
-        let next = forced.play(Move::PASS)?;
-        tree.reroot(forced, None)?;
-        let orders = Orders {
-            budget: 4,
-            ..Orders::default()
-        };
-        tree.run_and_collect(orders, &[(Kernel::Descend, 1)])?;
-        while tree.live < 256 {
-            tree.run_round(LANES, LANES)?;
-        }
-        assert_eq!(tree.audit()?.virtual_losses, 2);
-
-        let recycled = tree.diagnostics.recycled();
-        tree.reroot(next, Some(Move::PASS))?;
-        assert!(tree.diagnostics.recycled() > recycled);
-        let audit = tree.audit()?;
-        assert_eq!(audit.root_moves, next.moves().collect::<Vec<_>>());
-        assert_eq!((audit.live, audit.reachable, audit.faults), (256, 256, 0));
-        Ok(())
     }
 }

@@ -11,7 +11,8 @@ pub(super) const JOB_BYTES: u64 = 16;
 
 const OUTCOMES: usize = 5;
 const VALUE_BINS: usize = 8;
-const GRADES: usize = VALUE_BINS + 1;
+/// The bins below a draw, which alone may be recycled.
+const GRADES: usize = VALUE_BINS / 2;
 
 /// Zero, so that the host can set it by clearing the word.
 pub(super) const MODE_GROWING: u32 = 0;
