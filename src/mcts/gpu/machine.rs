@@ -9,6 +9,7 @@ use crate::mcts::Config;
 use crate::mcts::event::Audience;
 use std::mem::offset_of;
 use std::time::Duration;
+use wgpu::ErrorFilter::{Internal, OutOfMemory, Validation};
 use wgpu::{BufferBindingType, BufferUsages, ComputePipeline, Device};
 
 /// The most playouts in one batch. A node counts those in flight in 16 bits.
@@ -151,7 +152,8 @@ fn compile(
     entries: &[wgpu::BindGroupEntry<'_>],
 ) -> Result<([ComputePipeline; ENTRY_POINTS.len()], wgpu::BindGroup), Error> {
     let label = Some("othello");
-    let refusals = device.push_error_scope(wgpu::ErrorFilter::Validation);
+    // A driver's compiler fails with an internal error, which wgpu would otherwise panic with.
+    let scopes = [Validation, Internal, OutOfMemory].map(|filter| device.push_error_scope(filter));
     let layout_entry = |entry: &wgpu::BindGroupEntry<'_>| wgpu::BindGroupLayoutEntry {
         ty: wgpu::BindingType::Buffer {
             ty: match entry.binding as usize + 1 == entries.len() {
@@ -188,7 +190,8 @@ fn compile(
             cache: None,
         })
     });
-    match pollster::block_on(refusals.pop()) {
+    let causes = scopes.into_iter().rev();
+    match (causes.filter_map(|scope| pollster::block_on(scope.pop()))).reduce(|first, _| first) {
         Some(cause) => Err(Error::Device(cause.to_string())),
         None => Ok((pipelines, bindings)),
     }

@@ -43,8 +43,14 @@ impl GpuTree {
         config: &Config,
         audience: Audience,
     ) -> Result<Self, Error> {
+        let machine = Machine::new(device, config, audience.clone())?;
+        // Some drivers compile at the first dispatch, which must not eat a search's time.
+        machine.run(&Work {
+            dispatches: vec![(Kernel::Descend, 1), (Kernel::Simulate, 1)],
+            ..Work::default()
+        })?;
         Ok(Self {
-            machine: Machine::new(device, config, audience.clone())?,
+            machine,
             config: *config,
             position: Position::START,
             state: State::zeroed(),
