@@ -55,8 +55,10 @@ impl Config {
         (self.early_move_visits).unwrap_or((3 * self.capacity).min(100_000))
     }
 
-    pub(super) fn check(&self) -> Result<(), Error> {
-        require("the number of nodes", self.capacity.into(), 256..=1 << 23)
+    /// `room` is the most nodes that the tree's memory can hold.
+    pub(super) fn check(&self, room: u64) -> Result<(), Error> {
+        let allowed = 256..=room.min(1 << 23);
+        require("the number of nodes", self.capacity.into(), allowed)
     }
 }
 

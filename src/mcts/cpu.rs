@@ -46,8 +46,9 @@ pub(super) struct CpuTree {
 }
 
 impl CpuTree {
-    pub(super) fn new(config: &Config, audience: Audience) -> Self {
-        Self {
+    pub(super) fn new(config: &Config, audience: Audience) -> Result<Self, Error> {
+        config.check(u64::MAX)?;
+        let mut tree = Self {
             position: Position::START,
             nodes: Vec::new(),
             capacity: config.capacity as usize,
@@ -56,7 +57,9 @@ impl CpuTree {
             rng: Rng::with_seed(config.seed),
             diagnostics: Diagnostics::default(),
             audience,
-        }
+        };
+        tree.reroot(Position::START, None)?;
+        Ok(tree)
     }
 
     fn node(&self, index: u32) -> &Node {

@@ -70,10 +70,9 @@ impl Engine {
     /// # Errors
     /// If the capacity is beyond its limits or the device's, or the device fails.
     pub fn gpu(device: &Device, config: Config) -> Result<Self, Error> {
-        config.check()?;
         let audience = Audience::default();
         let tree = GpuTree::new(device, &config, audience.clone())?;
-        Self::with_tree(Box::new(tree), audience)
+        Ok(Self::with_tree(Box::new(tree), audience))
     }
 
     /// A plain sequential UCT engine, which searches on the calling thread. When its nodes run out
@@ -82,9 +81,9 @@ impl Engine {
     /// # Errors
     /// If the capacity is beyond its limits.
     pub fn cpu(config: Config) -> Result<Self, Error> {
-        config.check()?;
         let audience = Audience::default();
-        Self::with_tree(Box::new(CpuTree::new(&config, audience.clone())), audience)
+        let tree = CpuTree::new(&config, audience.clone())?;
+        Ok(Self::with_tree(Box::new(tree), audience))
     }
 
     /// Why [`new`](Self::new) fell back to the CPU, if it did.
@@ -156,15 +155,14 @@ impl Engine {
         self.game().tree.audit()
     }
 
-    fn with_tree(mut tree: Box<dyn Tree>, audience: Audience) -> Result<Self, Error> {
+    fn with_tree(tree: Box<dyn Tree>, audience: Audience) -> Self {
         let position = Position::START;
-        tree.reroot(position, None)?;
-        Ok(Self {
+        Self {
             game: Mutex::new(Game { position, tree }),
             audience,
             halting: AtomicBool::new(false),
             notice: None,
-        })
+        }
     }
 
     fn game(&self) -> MutexGuard<'_, Game> {

@@ -9,7 +9,7 @@ pub(super) struct Round {
     pub early: bool,
 }
 
-/// Between calls, the root has a child for every legal move.
+/// A new tree is at the opening position. Between calls, the root has a child for every legal move.
 pub(super) trait Tree: Send {
     /// Makes `position` the root. It keeps the subtree of `played`, a legal move that leads there.
     fn reroot(&mut self, position: Position, played: Option<Move>) -> Result<Reroot, Error>;

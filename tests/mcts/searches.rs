@@ -94,7 +94,7 @@ pub fn impossible_capacities_are_refused(device: &Device) {
         }
     }
     let beyond_a_binding = Engine::gpu(device, config(2_097_153)).unwrap_err();
-    assert!(beyond_a_binding.to_string().contains("to 2097152"));
+    assert!(beyond_a_binding.to_string().contains("from 256 to 2097152"));
 }
 
 pub fn threads_share_and_halt_an_engine(new: NewEngine<'_>) {

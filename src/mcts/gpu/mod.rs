@@ -11,7 +11,10 @@ use super::{Audit, Choice, Config, Diagnostics, Error, Event, Move, Position, Re
 use bytemuck::Zeroable;
 use fastrand::Rng;
 use machine::{Kernel, MAX_BATCH, Machine, Work};
-use wire::{LANES, MODE_EARLY, MODE_FROZEN, MODE_GROWING, MODE_STARVED, NO_SQUARE, Orders, State};
+use wire::{
+    LANES, MODE_EARLY, MODE_FROZEN, MODE_GROWING, MODE_STARVED, NO_SQUARE, NODE_BYTES, Orders,
+    State,
+};
 
 /// A batch is this many times smaller than the tree's visits. The descents of a batch learn
 /// nothing from each other, so a larger one would be faster and weaker.
@@ -43,14 +46,10 @@ impl GpuTree {
         config: &Config,
         audience: Audience,
     ) -> Result<Self, Error> {
-        let machine = Machine::new(device, config, audience.clone())?;
-        // Some drivers compile at the first dispatch, which must not eat a search's time.
-        machine.run(&Work {
-            dispatches: vec![(Kernel::Descend, 1), (Kernel::Simulate, 1)],
-            ..Work::default()
-        })?;
-        Ok(Self {
-            machine,
+        let binding = device.limits().max_storage_buffer_binding_size;
+        config.check(binding / u64::from(NODE_BYTES))?;
+        let mut tree = Self {
+            machine: Machine::new(device, config, audience.clone())?,
             config: *config,
             position: Position::START,
             state: State::zeroed(),
@@ -59,7 +58,25 @@ impl GpuTree {
             rng: Rng::with_seed(config.seed),
             diagnostics: Diagnostics::default(),
             audience,
-        })
+        };
+        tree.reroot(Position::START, None)?;
+        // Some drivers compile at the first dispatch, which must not eat a search's time.
+        let kernels = [Kernel::Descend, Kernel::Simulate, Kernel::CloseRound];
+        tree.run(&Work {
+            dispatches: kernels.map(|kernel| (kernel, 1)).to_vec(),
+            ..Work::default()
+        })?;
+        // The ring has a kernel too. Nobody has subscribed yet.
+        tree.log(Event::Started { visits: 0 })?;
+        Ok(tree)
+    }
+
+    /// Sends one of the host's events through the ring, behind those of the shaders.
+    fn log(&self, event: Event) -> Result<(), Error> {
+        if let Some((kind, payload)) = wire::encode(event) {
+            self.machine.ring.log(kind, &payload)?;
+        }
+        Ok(self.machine.ring.flush()?)
     }
 
     fn run(&mut self, work: &Work) -> Result<(), Error> {
@@ -209,11 +226,10 @@ impl Tree for GpuTree {
     }
 
     fn announce(&self, event: Event) -> Result<(), Error> {
-        if let Some((kind, payload)) = wire::encode(event).filter(|_| !self.audience.is_empty()) {
-            self.machine.ring.log(kind, &payload)?;
-            self.machine.ring.flush()?;
+        match self.audience.is_empty() {
+            true => Ok(()),
+            false => self.log(event),
         }
-        Ok(())
     }
 
     fn root_visits(&self) -> u32 {
