@@ -52,7 +52,7 @@ pub fn run(
     bar.finish_and_clear();
 
     print_diagnostics(&engine.diagnostics(), out)?;
-    writeln!(out, "no node leaked in {games} games")?;
+    writeln!(out, "no game leaked a node")?;
     let score = (f64::from(wins) + f64::from(draws) / 2.0) / f64::from(games);
     let [low, high] = wilson_interval(score, games).map(|bound| 100.0 * bound);
     Ok(writeln!(

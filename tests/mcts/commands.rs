@@ -1,9 +1,12 @@
 //! The example's commands, on the CPU engine.
 
+use crate::cli::Cli;
 use crate::contest::{self, Opponent, wilson_interval};
 use crate::naive::sparse;
 use crate::{Outcome, analyze, obf, play, selfplay};
 use banditalloc::mcts::{Color, Config, Engine, Limit, Position, read_obf};
+use clap::Parser;
+use std::time::Duration;
 
 const LIMIT: Limit = Limit::Playouts(200);
 
@@ -11,6 +14,19 @@ fn output(command: impl FnOnce(&Engine, &mut Vec<u8>) -> Outcome) -> String {
     let mut out = Vec::new();
     command(&Engine::cpu(Config::default()).unwrap(), &mut out).unwrap();
     String::from_utf8(out).unwrap()
+}
+
+pub fn one_limit_is_taken_from_anywhere_on_the_line() {
+    let limit = |line: &str| {
+        let cli = Cli::try_parse_from(line.split(' ')).unwrap();
+        cli.options.limit().ok()
+    };
+    let time = Limit::Time(Duration::from_millis(3));
+    assert_eq!(limit("othello"), Some(Limit::Playouts(20_000)));
+    assert_eq!(limit("othello --playouts 5 play"), Some(Limit::Playouts(5)));
+    assert_eq!(limit("othello play --millis 3"), Some(time));
+    assert_eq!(limit("othello play --playouts 5 --millis 3"), None);
+    assert_eq!(limit("othello --playouts 5 play --millis 3"), None);
 }
 
 pub fn a_person_gets_another_try() {

@@ -14,6 +14,9 @@ mod support;
 // The example's commands, which find each other and `Outcome` at the root of the crate.
 #[path = "../../examples/othello/analyze.rs"]
 mod analyze;
+#[path = "../../examples/othello/cli.rs"]
+#[allow(dead_code, reason = "the example's `main` uses the rest")]
+mod cli;
 #[path = "../../examples/othello/contest.rs"]
 mod contest;
 #[path = "../../examples/othello/play.rs"]
@@ -41,6 +44,7 @@ fn main() -> ExitCode {
         obf::every_spelling_reads_like_the_clean_file,
         obf::a_bad_line_gets_its_number_and_cause,
         obf::results_are_judged_only_where_the_scores_tell,
+        commands::one_limit_is_taken_from_anywhere_on_the_line,
         commands::a_person_gets_another_try,
         commands::a_person_can_finish_a_game,
         commands::selfplay_describes_every_move,
