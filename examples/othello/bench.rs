@@ -1,8 +1,8 @@
 //! Times both engines on the same positions, and the GPU engine's allocator.
 //!
 //! A shader has no clock, so the allocator's time comes from a replay: after each move, a second
-//! heap makes as many allocations, frees, collects and reads of its statistics as the engine's just
-//! did, in as many batches. The same dispatches without the heap's calls are subtracted.
+//! heap makes as many allocations, frees and collects as the engine's just did, in as many batches.
+//! The same dispatches without the heap's calls are subtracted.
 
 use crate::Outcome;
 use banditalloc::gpu::{self, Heap, HeapConfig, wgpu};
@@ -105,12 +105,11 @@ impl Replay {
             }
         }
         drop(pass);
-        let collects = if self.calls_heap { load.collects } else { 0 };
-        (0..collects).for_each(|_| self.heap.collect(&mut encoder));
+        if self.calls_heap {
+            (0..load.collects).for_each(|_| self.heap.collect(&mut encoder));
+        }
         self.device.queue().submit([encoder.finish()]);
         self.device.poll(wgpu::PollType::wait_indefinitely())?;
-        // The engine reads the statistics after each collect.
-        (0..collects).try_for_each(|_| self.heap.stats().map(drop))?;
         Ok(started.elapsed().as_secs_f64())
     }
 }

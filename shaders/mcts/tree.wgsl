@@ -46,6 +46,8 @@ struct Tally {
     launched: atomic<u32>,
     outcomes: array<atomic<u32>, OUTCOMES>,
     recycled: array<atomic<u32>, VALUE_BINS>,
+    // Nodes that `open_root` made.
+    opened: u32,
 }
 
 struct State {

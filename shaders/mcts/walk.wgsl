@@ -85,6 +85,7 @@ fn open_root() {
         if !add_node(0u, state.root, square, board, 0u, 0u) {
             break;
         }
+        state.tally.opened++;
     }
     publish_root();
 }

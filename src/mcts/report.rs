@@ -107,7 +107,7 @@ pub struct Diagnostics {
     pub recycled_by_value: [u64; 8],
     /// Batches of simultaneous playouts. On the CPU, each playout is one.
     pub batches: u64,
-    /// Collects of the GPU heap.
+    /// Collects of the GPU heap, other than those of audits.
     pub collects: u64,
 }
 

@@ -154,3 +154,17 @@ pub fn a_full_pool_has_room_for_any_new_root(device: &Device) {
     }
     assert!(engine.diagnostics().recycled() > 0);
 }
+
+/// No audit here, as it would collect the freed nodes.
+pub fn freed_nodes_come_back_before_any_pressure(device: &Device) {
+    let engine = Engine::gpu(device, Config::default().capacity(1_000)).unwrap();
+    for playouts in [900, 900, 200, 995, 1, 995] {
+        engine.search(Limit::Playouts(playouts)).unwrap();
+        engine.set_position(Position::START).unwrap();
+    }
+    for _ in 0..250 {
+        engine.set_position(Position::START).unwrap();
+    }
+    assert_eq!(engine.diagnostics().allocation_failures, 0);
+    assert_eq!(audited(&engine), 5);
+}

@@ -58,6 +58,7 @@ fn main() -> ExitCode {
         games::a_small_pool_reaches_each_pressure_branch,
         searches::impossible_capacities_are_refused,
         games::recycling_spares_what_is_valuable,
+        games::freed_nodes_come_back_before_any_pressure,
         games::nothing_grows_below_untried_moves,
         games::a_full_pool_has_room_for_any_new_root,
     ];

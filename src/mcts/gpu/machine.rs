@@ -59,6 +59,16 @@ pub(super) struct Work {
     pub last: Option<(Kernel, u32)>,
 }
 
+impl Work {
+    pub(super) fn collect_after(dispatches: &[(Kernel, u32)]) -> Self {
+        Self {
+            dispatches: dispatches.to_vec(),
+            collect: true,
+            ..Self::default()
+        }
+    }
+}
+
 pub(super) struct Machine {
     pub heap: Heap,
     pub ring: EventRing,

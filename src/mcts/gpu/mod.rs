@@ -22,7 +22,7 @@ const VISITS_PER_DESCENT: u32 = 24;
 /// With up to 64 children each, and 4 loop turns to free one, this keeps within the loop budget.
 const NODES_PER_INVOCATION: u64 = 64;
 /// A root and its children.
-const MAX_FAMILY: u64 = 64;
+const MAX_FAMILY: u32 = 64;
 /// How many levels of a tree are walked before asking whether there are more.
 const WAVES: usize = 12;
 
@@ -32,8 +32,10 @@ pub(super) struct GpuTree {
     position: Position,
     /// As the last submission left it.
     state: State,
-    /// The heap's count, as of its last collect.
+    /// Counted from the tallies, which spares a read of the heap's statistics.
     live: u64,
+    /// Nodes freed since the last collect, which cannot be allocated yet.
+    pending: u64,
     new_search: bool,
     rng: Rng,
     diagnostics: Diagnostics,
@@ -54,6 +56,7 @@ impl GpuTree {
             position: Position::START,
             state: State::zeroed(),
             live: 0,
+            pending: 0,
             new_search: false,
             rng: Rng::with_seed(config.seed),
             diagnostics: Diagnostics::default(),
@@ -91,24 +94,22 @@ impl GpuTree {
         for (sum, count) in sums.recycled_by_value.iter_mut().zip(tally.recycled) {
             *sum += u64::from(count);
         }
+        self.live += u64::from(tally.expanded + tally.opened);
+        self.live -= u64::from(tally.recycled.iter().sum::<u32>());
         if work.collect {
             sums.collects += 1;
-            self.live = self.machine.heap.stats()?.live_blocks();
+            self.pending = 0;
         }
         Ok(())
     }
 
-    fn run_and_collect(
-        &mut self,
-        orders: Orders,
-        dispatches: &[(Kernel, u32)],
-    ) -> Result<(), Error> {
-        self.run(&Work {
-            orders,
-            dispatches: dispatches.to_vec(),
-            collect: true,
-            ..Work::default()
-        })
+    /// Freed nodes wait for the collect that ends a round, unless `nodes` may not fit without them.
+    fn make_room(&mut self, nodes: u32) -> Result<(), Error> {
+        let needed = self.live + self.pending + u64::from(nodes);
+        match self.pending != 0 && needed > self.config.capacity.into() {
+            true => self.run(&Work::collect_after(&[])),
+            false => Ok(()),
+        }
     }
 
     /// Enough workgroups for a wave that holds the whole tree.
@@ -140,7 +141,7 @@ impl GpuTree {
     fn relieve_pressure(&mut self) -> Result<(), Error> {
         self.survey()?;
         let dispatches = [(Kernel::Ration, 1), (Kernel::Recycle, self.walkers())];
-        self.run_and_collect(Orders::default(), &dispatches)?;
+        self.run(&Work::collect_after(&dispatches))?;
         Ok(self.machine.ring.flush()?)
     }
 
@@ -168,14 +169,16 @@ impl Tree for GpuTree {
         self.walk(orders, Kernel::Reroot, Kernel::Prune)?;
         let freed = u64::from(self.state.tail);
         let kept = self.live - freed;
+        (self.live, self.position) = (kept, position);
+        self.pending += freed;
         self.diagnostics.freed += freed;
-        self.position = position;
 
-        // The freed nodes can wait for the next collect, unless the new root may need them.
-        if self.live + MAX_FAMILY > self.config.capacity.into() {
-            self.run_and_collect(orders, &[])?;
-        }
-        self.run_and_collect(orders, &[(Kernel::OpenRoot, 1)])?;
+        self.make_room(MAX_FAMILY)?;
+        self.run(&Work {
+            orders,
+            dispatches: vec![(Kernel::OpenRoot, 1)],
+            ..Work::default()
+        })?;
         // `tree.wgsl` says why there is room.
         assert_eq!(self.state.mode, MODE_GROWING, "no room for the root");
         Ok(Reroot { kept, freed })
@@ -203,6 +206,7 @@ impl Tree for GpuTree {
             planned += workgroups * LANES;
             self.diagnostics.batches += 1;
         }
+        self.make_room(planned)?;
         let work = Work {
             orders: Orders {
                 seed: self.rng.u32(..),
@@ -258,9 +262,12 @@ impl Tree for GpuTree {
     }
 
     fn audit(&mut self) -> Result<Audit, Error> {
+        // The heap counts its nodes in a collect. This one is no part of the diagnostics.
+        self.machine.run(&Work::collect_after(&[]))?;
+        self.pending = 0;
         self.survey()?;
         Ok(Audit {
-            live: self.live,
+            live: self.machine.heap.stats()?.live_blocks(),
             reachable: self.state.tail.into(),
             virtual_losses: self.state.in_flight.into(),
             faults: self.state.faults.into(),

@@ -58,6 +58,7 @@ pub(super) struct Tally {
     pub terminal: u32,
     pub unexpanded: u32,
     pub recycled: [u32; VALUE_BINS],
+    pub opened: u32,
 }
 
 impl Tally {
