@@ -102,15 +102,18 @@ pub fn a_small_pool_reaches_each_pressure_branch(device: &Device) {
 pub fn recycling_spares_what_is_valuable(device: &Device) {
     let config = Config::default().capacity(2_000);
     let engine = Engine::gpu(device, config.early_move_visits(u32::MAX)).unwrap();
-    let report = search(&engine, 30_000, 0);
+    // The four openings are equal, so a later favourite may have a small subtree by chance.
+    let favourite = search(&engine, 1_995, 0).best().unwrap();
+    let report = search(&engine, 28_005, 1_995);
     let counts = engine.diagnostics();
     assert_eq!((report.stop, report.live_nodes), (Stop::Limit, 2_000));
     assert!(counts.recycled_by_value[0] > 500 && counts.unexpanded > 10_000);
     assert_eq!(counts.recycled_by_value[4..], [0; 4]);
-    // No visit was lost, and the best move still has its subtree.
+    // No visit was lost, and the move that led when the pool filled still has a subtree.
     let visits: u64 = report.choices.iter().map(|choice| choice.visits).sum();
     assert_eq!(visits, 30_000);
-    assert!(engine.advance(report.best().unwrap()).unwrap().kept > 300);
+    let kept = engine.advance(favourite).unwrap().kept;
+    assert!(kept > 300, "{kept} nodes");
 }
 
 pub fn the_smallest_pool_plays_a_whole_game(new: NewEngine<'_>) {
