@@ -3,6 +3,8 @@
 //
 // Invariants between batches: a node's children and untried moves are together its legal moves;
 // FLIGHT is zero; a node has at least as many visits as its children; the root has no untried move.
+// Nothing is added below a node's children while it has untried moves. So its subtree and those
+// moves always fit the pool together, and any node can become the root.
 // No dispatch both follows child links and adds to them, so a new node is first read in a later one.
 
 // The words of a node. BOARD takes four, and UNTRIED two.
@@ -44,6 +46,8 @@ struct Tally {
     launched: atomic<u32>,
     outcomes: array<atomic<u32>, OUTCOMES>,
     recycled: array<atomic<u32>, VALUE_BINS>,
+    // Nodes that `open_root` made.
+    opened: u32,
 }
 
 struct State {

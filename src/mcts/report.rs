@@ -93,7 +93,7 @@ pub struct Diagnostics {
     pub playouts: u64,
     /// Selections that added a node.
     pub expansions: u64,
-    /// Selections that stopped at a node whose untried moves others of the batch had all claimed.
+    /// Selections that met a node whose untried moves others of the batch had all claimed.
     pub collisions: u64,
     /// Selections that claimed a move, but found no memory for its node.
     pub allocation_failures: u64,
@@ -107,7 +107,7 @@ pub struct Diagnostics {
     pub recycled_by_value: [u64; 8],
     /// Batches of simultaneous playouts. On the CPU, each playout is one.
     pub batches: u64,
-    /// Collects of the GPU heap.
+    /// Collects of the GPU heap, other than those of audits.
     pub collects: u64,
 }
 

@@ -1,8 +1,9 @@
 //! Whole games, with the tree audited after every step.
 
 use crate::NewEngine;
+use crate::naive::random_game;
 use banditalloc::gpu::wgpu::Device;
-use banditalloc::mcts::{Config, Engine, Event, Limit, Position, Report, Stop};
+use banditalloc::mcts::{Color, Config, Engine, Event, Limit, Position, Report, Stop};
 
 /// Checks the tree, and returns its number of nodes.
 fn audited(engine: &Engine) -> u64 {
@@ -101,15 +102,18 @@ pub fn a_small_pool_reaches_each_pressure_branch(device: &Device) {
 pub fn recycling_spares_what_is_valuable(device: &Device) {
     let config = Config::default().capacity(2_000);
     let engine = Engine::gpu(device, config.early_move_visits(u32::MAX)).unwrap();
-    let report = search(&engine, 30_000, 0);
+    // The four openings are equal, so a later favourite may have a small subtree by chance.
+    let favourite = search(&engine, 1_995, 0).best().unwrap();
+    let report = search(&engine, 28_005, 1_995);
     let counts = engine.diagnostics();
     assert_eq!((report.stop, report.live_nodes), (Stop::Limit, 2_000));
     assert!(counts.recycled_by_value[0] > 500 && counts.unexpanded > 10_000);
     assert_eq!(counts.recycled_by_value[4..], [0; 4]);
-    // No visit was lost, and the best move still has its subtree.
+    // No visit was lost, and the move that led when the pool filled still has a subtree.
     let visits: u64 = report.choices.iter().map(|choice| choice.visits).sum();
     assert_eq!(visits, 30_000);
-    assert!(engine.advance(report.best().unwrap()).unwrap().kept > 300);
+    let kept = engine.advance(favourite).unwrap().kept;
+    assert!(kept > 300, "{kept} nodes");
 }
 
 pub fn the_smallest_pool_plays_a_whole_game(new: NewEngine<'_>) {
@@ -119,4 +123,51 @@ pub fn the_smallest_pool_plays_a_whole_game(new: NewEngine<'_>) {
     while engine.play(Limit::Playouts(400)).unwrap().1.is_some() {
         assert!(audited(&engine) <= 256);
     }
+}
+
+/// This is what leaves room for a new root's children, whoever wins the race for the last nodes.
+pub fn nothing_grows_below_untried_moves(device: &Device) {
+    let engine = Engine::gpu(device, Config::default().capacity(256)).unwrap();
+    // White must pass, and Black then has eight moves.
+    let forced: Position = ("XO------".repeat(8) + " O").parse().unwrap();
+    engine.set_position(forced).unwrap();
+    assert_eq!(search(&engine, 7, 0).live_nodes, 2 + 7);
+    // One descent of this batch claims the last move, and the others meet its seven siblings.
+    assert_eq!(search(&engine, 32, 7).live_nodes, 2 + 8);
+    assert_eq!(engine.diagnostics().collisions, 31);
+}
+
+pub fn a_full_pool_has_room_for_any_new_root(device: &Device) {
+    let config = Config::default().capacity(1_024);
+    let engine = Engine::gpu(device, config.early_move_visits(u32::MAX)).unwrap();
+    let mut rng = fastrand::Rng::with_seed(7);
+    let positions = std::iter::repeat_with(|| random_game(&mut rng)).flatten();
+    // With one move, advancing frees only the old root.
+    let forced = |position: &Position| {
+        let discs = position.discs(Color::Black) | position.discs(Color::White);
+        position.moves().count() == 1 && discs.count_zeros() > 14
+    };
+    for position in positions.filter(forced).take(12) {
+        engine.set_position(position).unwrap();
+        let report = search(&engine, 6_000, 0);
+        let recycled = engine.diagnostics().recycled();
+        assert_eq!(engine.advance(report.best().unwrap()).unwrap().freed, 1);
+        audited(&engine);
+        assert_eq!(engine.diagnostics().recycled(), recycled);
+    }
+    assert!(engine.diagnostics().recycled() > 0);
+}
+
+/// No audit here, as it would collect the freed nodes.
+pub fn freed_nodes_come_back_before_any_pressure(device: &Device) {
+    let engine = Engine::gpu(device, Config::default().capacity(1_000)).unwrap();
+    for playouts in [900, 900, 200, 995, 1, 995] {
+        engine.search(Limit::Playouts(playouts)).unwrap();
+        engine.set_position(Position::START).unwrap();
+    }
+    for _ in 0..250 {
+        engine.set_position(Position::START).unwrap();
+    }
+    assert_eq!(engine.diagnostics().allocation_failures, 0);
+    assert_eq!(audited(&engine), 5);
 }

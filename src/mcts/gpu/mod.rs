@@ -11,7 +11,10 @@ use super::{Audit, Choice, Config, Diagnostics, Error, Event, Move, Position, Re
 use bytemuck::Zeroable;
 use fastrand::Rng;
 use machine::{Kernel, MAX_BATCH, Machine, Work};
-use wire::{LANES, MODE_EARLY, MODE_FROZEN, MODE_GROWING, MODE_STARVED, NO_SQUARE, Orders, State};
+use wire::{
+    LANES, MODE_EARLY, MODE_FROZEN, MODE_GROWING, MODE_STARVED, NO_SQUARE, NODE_BYTES, Orders,
+    State,
+};
 
 /// A batch is this many times smaller than the tree's visits. The descents of a batch learn
 /// nothing from each other, so a larger one would be faster and weaker.
@@ -19,7 +22,7 @@ const VISITS_PER_DESCENT: u32 = 24;
 /// With up to 64 children each, and 4 loop turns to free one, this keeps within the loop budget.
 const NODES_PER_INVOCATION: u64 = 64;
 /// A root and its children.
-const MAX_FAMILY: u64 = 64;
+const MAX_FAMILY: u32 = 64;
 /// How many levels of a tree are walked before asking whether there are more.
 const WAVES: usize = 12;
 
@@ -29,8 +32,10 @@ pub(super) struct GpuTree {
     position: Position,
     /// As the last submission left it.
     state: State,
-    /// The heap's count, as of its last collect.
+    /// Counted from the tallies, which spares a read of the heap's statistics.
     live: u64,
+    /// Nodes freed since the last collect, which cannot be allocated yet.
+    pending: u64,
     new_search: bool,
     rng: Rng,
     diagnostics: Diagnostics,
@@ -43,17 +48,38 @@ impl GpuTree {
         config: &Config,
         audience: Audience,
     ) -> Result<Self, Error> {
-        Ok(Self {
+        let binding = device.limits().max_storage_buffer_binding_size;
+        config.check(binding / u64::from(NODE_BYTES))?;
+        let mut tree = Self {
             machine: Machine::new(device, config, audience.clone())?,
             config: *config,
             position: Position::START,
             state: State::zeroed(),
             live: 0,
+            pending: 0,
             new_search: false,
             rng: Rng::with_seed(config.seed),
             diagnostics: Diagnostics::default(),
             audience,
-        })
+        };
+        tree.reroot(Position::START, None)?;
+        // Some drivers compile at the first dispatch, which must not eat a search's time.
+        let kernels = [Kernel::Descend, Kernel::Simulate, Kernel::CloseRound];
+        tree.run(&Work {
+            dispatches: kernels.map(|kernel| (kernel, 1)).to_vec(),
+            ..Work::default()
+        })?;
+        // The ring has a kernel too. Nobody has subscribed yet.
+        tree.log(Event::Started { visits: 0 })?;
+        Ok(tree)
+    }
+
+    /// Sends one of the host's events through the ring, behind those of the shaders.
+    fn log(&self, event: Event) -> Result<(), Error> {
+        if let Some((kind, payload)) = wire::encode(event) {
+            self.machine.ring.log(kind, &payload)?;
+        }
+        Ok(self.machine.ring.flush()?)
     }
 
     fn run(&mut self, work: &Work) -> Result<(), Error> {
@@ -68,24 +94,22 @@ impl GpuTree {
         for (sum, count) in sums.recycled_by_value.iter_mut().zip(tally.recycled) {
             *sum += u64::from(count);
         }
+        self.live += u64::from(tally.expanded + tally.opened);
+        self.live -= u64::from(tally.recycled.iter().sum::<u32>());
         if work.collect {
             sums.collects += 1;
-            self.live = self.machine.heap.stats()?.live_blocks();
+            self.pending = 0;
         }
         Ok(())
     }
 
-    fn run_and_collect(
-        &mut self,
-        orders: Orders,
-        dispatches: &[(Kernel, u32)],
-    ) -> Result<(), Error> {
-        self.run(&Work {
-            orders,
-            dispatches: dispatches.to_vec(),
-            collect: true,
-            ..Work::default()
-        })
+    /// Freed nodes wait for the collect that ends a round, unless `nodes` may not fit without them.
+    fn make_room(&mut self, nodes: u32) -> Result<(), Error> {
+        let needed = self.live + self.pending + u64::from(nodes);
+        match self.pending != 0 && needed > self.config.capacity.into() {
+            true => self.run(&Work::collect_after(&[])),
+            false => Ok(()),
+        }
     }
 
     /// Enough workgroups for a wave that holds the whole tree.
@@ -117,7 +141,7 @@ impl GpuTree {
     fn relieve_pressure(&mut self) -> Result<(), Error> {
         self.survey()?;
         let dispatches = [(Kernel::Ration, 1), (Kernel::Recycle, self.walkers())];
-        self.run_and_collect(Orders::default(), &dispatches)?;
+        self.run(&Work::collect_after(&dispatches))?;
         Ok(self.machine.ring.flush()?)
     }
 
@@ -145,19 +169,18 @@ impl Tree for GpuTree {
         self.walk(orders, Kernel::Reroot, Kernel::Prune)?;
         let freed = u64::from(self.state.tail);
         let kept = self.live - freed;
+        (self.live, self.position) = (kept, position);
+        self.pending += freed;
         self.diagnostics.freed += freed;
-        self.position = position;
 
-        // The freed nodes can wait for the next collect, unless the new root may need them.
-        if self.live + MAX_FAMILY > self.config.capacity.into() {
-            self.run_and_collect(orders, &[])?;
-        }
-        self.run_and_collect(orders, &[(Kernel::OpenRoot, 1)])?;
-        // A full pool has more nodes than a root has children, so each turn finds some to recycle.
-        while self.state.mode == MODE_STARVED {
-            self.relieve_pressure()?;
-            self.run_and_collect(orders, &[(Kernel::OpenRoot, 1)])?;
-        }
+        self.make_room(MAX_FAMILY)?;
+        self.run(&Work {
+            orders,
+            dispatches: vec![(Kernel::OpenRoot, 1)],
+            ..Work::default()
+        })?;
+        // `tree.wgsl` says why there is room.
+        assert_eq!(self.state.mode, MODE_GROWING, "no room for the root");
         Ok(Reroot { kept, freed })
     }
 
@@ -183,6 +206,7 @@ impl Tree for GpuTree {
             planned += workgroups * LANES;
             self.diagnostics.batches += 1;
         }
+        self.make_room(planned)?;
         let work = Work {
             orders: Orders {
                 seed: self.rng.u32(..),
@@ -206,11 +230,10 @@ impl Tree for GpuTree {
     }
 
     fn announce(&self, event: Event) -> Result<(), Error> {
-        if let Some((kind, payload)) = wire::encode(event).filter(|_| !self.audience.is_empty()) {
-            self.machine.ring.log(kind, &payload)?;
-            self.machine.ring.flush()?;
+        match self.audience.is_empty() {
+            true => Ok(()),
+            false => self.log(event),
         }
-        Ok(())
     }
 
     fn root_visits(&self) -> u32 {
@@ -239,50 +262,16 @@ impl Tree for GpuTree {
     }
 
     fn audit(&mut self) -> Result<Audit, Error> {
+        // The heap counts its nodes in a collect. This one is no part of the diagnostics.
+        self.machine.run(&Work::collect_after(&[]))?;
+        self.pending = 0;
         self.survey()?;
         Ok(Audit {
-            live: self.live,
+            live: self.machine.heap.stats()?.live_blocks(),
             reachable: self.state.tail.into(),
             virtual_losses: self.state.in_flight.into(),
             faults: self.state.faults.into(),
             root_moves: self.root_moves(),
         })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    /// A node keeps untried moves above a large subtree only if their claimants keep losing the
-    /// race for the last free nodes. Descents that never return hold their claims in the same way.
-    #[test]
-    #[ignore = "needs a GPU adapter"]
-    fn a_new_root_gets_its_children_in_a_full_pool() -> Result<(), Error> {
-        let (device, _queue) = crate::gpu::request_device()?;
-        let config = Config::default().capacity(256);
-        let mut tree = GpuTree::new(&device, &config, Audience::default())?;
-        // White must pass, and Black then has eight moves.
-        let forced = "XO------".repeat(8) + " O";
-        let forced: Position = forced.parse()?;
-        let next = forced.play(Move::PASS)?;
-        tree.reroot(forced, None)?;
-        let orders = Orders {
-            budget: 4,
-            ..Orders::default()
-        };
-        tree.run_and_collect(orders, &[(Kernel::Descend, 1)])?;
-        while tree.live < 256 {
-            tree.run_round(LANES, LANES)?;
-        }
-        assert_eq!(tree.audit()?.virtual_losses, 2);
-
-        let recycled = tree.diagnostics.recycled();
-        tree.reroot(next, Some(Move::PASS))?;
-        assert!(tree.diagnostics.recycled() > recycled);
-        let audit = tree.audit()?;
-        assert_eq!(audit.root_moves, next.moves().collect::<Vec<_>>());
-        assert_eq!((audit.live, audit.reachable, audit.faults), (256, 256, 0));
-        Ok(())
     }
 }
