@@ -11,7 +11,6 @@ use super::limit::Pressure;
 use super::metadata::Metadata;
 use super::page_map::PageMap;
 use super::regions::{Region, Regions};
-use super::stash::Levy;
 use crate::lock::Guard;
 use crate::os::Memory;
 use core::ops::Range;
@@ -31,7 +30,7 @@ pub(super) struct PageState {
     /// The fewest warm dirty pages since the last purge: so many were never needed.
     pub(super) unneeded: usize,
     pub(super) huge: HugePolicy,
-    pub(super) levy: Levy,
+    pub(super) growth_until_levy: usize,
     pub(super) limit: Option<usize>,
     /// The most that were ever occupied.
     pub(super) peak: usize,
@@ -50,7 +49,7 @@ impl PageState {
             in_spans: 0,
             unneeded: 0,
             huge: HugePolicy::new(),
-            levy: Levy::NONE,
+            growth_until_levy: 0,
             limit: None,
             peak: 0,
             hollow: 0,

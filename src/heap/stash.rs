@@ -39,18 +39,8 @@ const REACH: usize = 3;
 /// As many spans of the usual length as a stash holds.
 const SORTING_REACH: usize = 128;
 
+/// A levy that finds nothing to take is not repeated until the heap has grown by this many pages.
 const LEVY_STEP: usize = (1 << 20) / PAGE;
-
-/// The pages by which the heap has grown since a stash was flushed for it, and whose that was.
-#[derive(Clone, Copy)]
-pub(super) struct Levy {
-    owed: usize,
-    shard: usize,
-}
-
-impl Levy {
-    pub(super) const NONE: Self = Self { owed: 0, shard: 0 };
-}
 
 /// Invariant: the extents have `stashed` set, and the spans among them have no class and no discarded
 /// page. `pages` adds up the lengths of all, and `span_pages` those of the spans.
@@ -204,26 +194,23 @@ impl<M: Memory> Heap<M> {
         page_heap
     }
 
-    /// Flushes other shards' stashes in turn, one for each [`LEVY_STEP`] that the heap grows. Idle
-    /// ones thus soon serve the rest, while the heap still grows to fit the busy ones.
+    /// Before the heap grows, flushes the other stashes as far as they hold over a third of it.
     fn levy(&self, page_heap: &mut Pages<'_, M>, growth: usize) {
-        let Levy { owed, mut shard } = page_heap.state.levy;
-        let owed = owed + growth;
-        let mut due = owed / LEVY_STEP;
-        for _ in 0..SHARDS {
-            if due == 0 {
-                break;
-            }
-            shard = (shard + 1) % SHARDS;
-            // Waiting here would break the lock order. The caller's own stash is locked too.
-            if let Some(mut stash) = self.stash(shard).try_lock().filter(|stash| stash.pages > 0) {
-                stash.flush(page_heap, 0);
-                due -= 1;
+        if let Some(rest) = page_heap.state.growth_until_levy.checked_sub(growth) {
+            page_heap.state.growth_until_levy = rest;
+            return;
+        }
+        let (mut allowance, mut next) = (page_heap.state.in_use / 3, LEVY_STEP);
+        // Waiting here would break the lock order. The caller's own stash is locked too.
+        for mut stash in (0..SHARDS).filter_map(|shard| self.stash(shard).try_lock()) {
+            match allowance.checked_sub(stash.pages) {
+                Some(rest) => allowance = rest,
+                None => {
+                    stash.flush(page_heap, 0);
+                    next = 0;
+                }
             }
         }
-        page_heap.state.levy = Levy {
-            owed: owed % LEVY_STEP,
-            shard,
-        };
+        page_heap.state.growth_until_levy = next;
     }
 }

@@ -318,7 +318,7 @@ fn idle_stashes_serve_a_shard_that_grows() {
             unsafe { heap.free_large(block.unwrap()) };
         }
     }
-    assert!(heap.usage().resident < 16 * MIB);
+    assert!(heap.usage().resident < 10 * MIB);
 }
 
 #[test]
