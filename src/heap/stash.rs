@@ -194,13 +194,13 @@ impl<M: Memory> Heap<M> {
         page_heap
     }
 
-    /// Before the heap grows, flushes the other stashes as far as they hold over a third of it.
+    /// Before the heap grows, flushes the other stashes as far as they hold over a 16th of it.
     fn levy(&self, page_heap: &mut Pages<'_, M>, growth: usize) {
         if let Some(rest) = page_heap.state.growth_until_levy.checked_sub(growth) {
             page_heap.state.growth_until_levy = rest;
             return;
         }
-        let (mut allowance, mut next) = (page_heap.state.in_use / 3, LEVY_STEP);
+        let (mut allowance, mut next) = (page_heap.state.in_use / 16, LEVY_STEP);
         // Waiting here would break the lock order. The caller's own stash is locked too.
         for mut stash in (0..SHARDS).filter_map(|shard| self.stash(shard).try_lock()) {
             match allowance.checked_sub(stash.pages) {
