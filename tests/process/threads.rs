@@ -215,7 +215,9 @@ fn a_consumer_that_only_frees_hands_memory_back() {
         });
         freed.recv().unwrap();
     }
-    assert_below!(peak_rss(), LIVE * 3 / 2);
+    // The checked mode's trailer takes each block up a class.
+    let block = if cfg!(feature = "checked") { 224 } else { 192 };
+    assert_below!(peak_rss(), LIVE / 192 * block * 3 / 2);
 }
 
 #[cfg(target_os = "linux")]
