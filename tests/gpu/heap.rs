@@ -1,6 +1,6 @@
 //! The heap's promises, one at a time.
 
-use crate::driver::{Action, Driver, INVOCATIONS};
+use crate::driver::{Action, Driver, INVOCATIONS, WORKGROUP};
 use crate::events::recording_ring;
 use crate::support::{Kernel, bind, storage, submit, words};
 use banditalloc::gpu::wgpu::{self, Device};
@@ -196,10 +196,13 @@ fn exhaustion_raises_pressure(device: &Device) {
 fn bad_handles_and_sizes_are_counted_and_harmless(device: &Device) {
     let mut driver = Driver::new(device, &small_heap());
     let old = driver.one(Action::Alloc, 100);
-    let wins: u32 = driver.spread(Action::Free, &[old; 5000]).iter().sum();
+    let outcomes = driver.spread(Action::Free, &[old; 5000]);
+    let wins: u32 = outcomes.iter().sum();
     assert_eq!((wins, driver.collect().double_frees), (1, 4999));
 
-    let new = driver.one(Action::Alloc, 100);
+    // Any workgroup may have won, and the block is on its list.
+    let list = outcomes.iter().position(|&won| won == 1).unwrap() / WORKGROUP;
+    let new = driver.run(&[(Action::Alloc, list as u32, 100)])[0];
     assert_eq!(driver.granule(new), driver.granule(old));
     let bad = [old, 0, new + 1, u32::MAX, 1 << 31];
     assert_eq!(driver.spread(Action::Inspect, &bad), [0; 5]);
