@@ -1,10 +1,10 @@
 //! What a pointer points to, for callers that cannot or do not trust a `Layout`.
 
 use super::extent::Role;
-use super::{Block, Heap, PAGE};
+use super::{Block, Heap};
 use crate::os::Memory;
 #[cfg(any(feature = "checked", feature = "malloc"))]
-use crate::size_class::Class;
+use {super::PAGE, crate::size_class::Class};
 
 #[cfg(any(feature = "checked", feature = "malloc"))]
 impl<M: Memory> Heap<M> {
