@@ -5,6 +5,7 @@ use super::span::Blocks;
 use core::cell::Cell;
 use core::ops::Range;
 use core::ptr::{self, NonNull};
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// What an extent is used for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,8 +43,8 @@ pub(super) struct Extent {
     pub(super) dirty: Cell<usize>,
     pub(super) role: Cell<Role>,
     pub(super) region: Cell<u8>,
-    /// Whether this large block or span is in a stash.
-    pub(super) stashed: Cell<bool>,
+    /// Atomic for the checked mode, which reads that of any extent.
+    stashed: AtomicBool,
     pub(super) blocks: Blocks,
     /// The profiler's record of a large block. It belongs to the block's owner.
     #[cfg(feature = "profile")]
@@ -62,7 +63,7 @@ impl Extent {
             dirty: Cell::new(0),
             role: Cell::new(Role::Spare),
             region: Cell::new(0),
-            stashed: Cell::new(false),
+            stashed: AtomicBool::new(false),
             blocks: Blocks::new(),
             #[cfg(feature = "profile")]
             note: Cell::new(None),
@@ -71,6 +72,15 @@ impl Extent {
 
     pub(super) fn is_free(&self) -> bool {
         matches!(self.role.get(), Role::Warm | Role::Cold)
+    }
+
+    /// Whether this large block or span is in a stash.
+    pub(super) fn is_stashed(&self) -> bool {
+        self.stashed.load(Relaxed)
+    }
+
+    pub(super) fn set_stashed(&self, stashed: bool) {
+        self.stashed.store(stashed, Relaxed);
     }
 
     /// The page numbers: addresses divided by [`PAGE`].

@@ -76,6 +76,7 @@ impl<M: Memory> Heap<M> {
     /// `block` is a live large block of this heap with layout `old`. On success it is given up.
     pub(crate) unsafe fn resize_large(
         &self,
+        shard: usize,
         block: Block,
         old: Layout,
         size: usize,
@@ -90,12 +91,12 @@ impl<M: Memory> Heap<M> {
             return Some(block);
         }
         extent.blocks.set_shard(NO_STASH);
-        let mut pages = self.pages();
-        if pages.lengthen(extent, needed).is_some() {
+        if self.pages().lengthen(extent, needed).is_some() {
             return Some(block);
         }
         // Room to spare keeps the cost of many small steps linear, whatever lies in their way.
         let roomy = needed.max(held + held / 4);
+        let mut pages = self.pages_after_stashes(shard, roomy, old.align(), Role::Large);
         let moved = (pages.allocate(roomy, old.align(), Role::Large))
             .or_else(|| pages.allocate(needed, old.align(), Role::Large))?;
         drop(pages);

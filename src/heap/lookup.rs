@@ -29,9 +29,8 @@ impl<M: Memory> Heap<M> {
     /// another thread may be changing its descriptor.
     pub(crate) unsafe fn large_size(&self, block: Block) -> Option<usize> {
         let extent = self.map.extent_if_any(block.addr().get() / PAGE)?;
-        let is_block = extent.role.get() == Role::Large
-            && extent.start.get() == block
-            && !extent.stashed.get();
+        let is_block =
+            extent.role.get() == Role::Large && extent.start.get() == block && !extent.is_stashed();
         is_block.then(|| extent.pages.get() * PAGE)
     }
 }
@@ -60,7 +59,7 @@ impl<M: Memory> Heap<M> {
         match extents.find(|extent| extent.page_range().contains(&(address / PAGE))) {
             Some(extent)
                 if matches!(extent.role.get(), Role::Large | Role::Span)
-                    && !extent.stashed.get() =>
+                    && !extent.is_stashed() =>
             {
                 Stray::InsideBlock
             }

@@ -67,9 +67,10 @@ impl Stash {
     }
 
     fn push(&mut self, bin: usize, extent: &'static Extent) {
-        if extent.stashed.replace(true) {
+        if extent.is_stashed() {
             fatal("a large block was freed twice");
         }
+        extent.set_stashed(true);
         match bin {
             ..LARGE_BINS => self.bins[bin].push_front(extent),
             // The next structure then lies in one run of memory, which the processor prefetches.
@@ -81,7 +82,7 @@ impl Stash {
 
     fn pop(&mut self, bin: usize) -> Option<&'static Extent> {
         let extent = self.bins[bin].pop_front()?;
-        extent.stashed.set(false);
+        extent.set_stashed(false);
         self.pages -= extent.pages.get();
         self.span_pages -= span_pages(extent);
         Some(extent)

@@ -99,7 +99,7 @@ impl Model {
     fn resize(&mut self, block: Block, size: usize) -> Option<Block> {
         let (old, byte) = self.live[&block];
         // SAFETY: it is live and large.
-        let new = unsafe { self.heap.resize_large(block, old, size) }?;
+        let new = unsafe { self.heap.resize_large(0, block, old, size) }?;
         self.live.remove(&block);
         assert!(holds(new, size.min(old.size()), byte));
         self.admit(new, layout(size, old.align()));
@@ -319,6 +319,30 @@ fn idle_stashes_serve_a_shard_that_grows() {
         }
     }
     assert!(heap.usage().resident < 10 * MIB);
+}
+
+#[test]
+fn every_way_to_take_pages_uses_stashed_spans_before_clean_ones() {
+    let class = Class::of_size(4096).unwrap();
+    let ways: [fn(&mut Model, Block); 3] = [
+        |model, _| _ = model.large(layout(3 * MIB, 8), false).unwrap(),
+        |model, block| assert_ne!(model.resize(block, 3 * MIB), Some(block)),
+        |model, _| {
+            let longer_spans = Class::of_size(32 * 1024).unwrap();
+            (model.heap).take(0, longer_spans, &mut [MaybeUninit::uninit(); 96]);
+        },
+    ];
+    for take_pages in ways {
+        let mut model = Model::new(PAGE);
+        let [hemmed_in, _] = [(); 2].map(|()| model.large(layout(100_000, 8), false).unwrap());
+        let mut slots = [MaybeUninit::uninit(); 1024];
+        assert_eq!(model.heap.take(0, class, &mut slots).0, slots.len());
+        // SAFETY: the heap set the slots to live blocks of that class.
+        unsafe { model.heap.give(class, slots.assume_init_mut(), TO_SPANS) };
+        let resident = model.heap.usage().resident;
+        take_pages(&mut model, hemmed_in);
+        assert!(model.heap.usage().resident <= resident + 64 * 1024);
+    }
 }
 
 #[test]

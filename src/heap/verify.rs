@@ -53,8 +53,8 @@ impl<M: Memory> Heap<M> {
         for shard in 0..SHARDS {
             let stash = self.stash(shard).lock();
             let is_kept = |kept: &Extent| match kept.role.get() {
-                Role::Large => kept.stashed.get(),
-                Role::Span => kept.stashed.get() && kept.blocks.class().is_none(),
+                Role::Large => kept.is_stashed(),
+                Role::Span => kept.is_stashed() && kept.blocks.class().is_none(),
                 _ => false,
             };
             let pages: usize = stash.iter().map(|block| block.pages.get()).sum();

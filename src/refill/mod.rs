@@ -27,6 +27,11 @@ fn take_one(shard: usize, class: Class) -> Option<Block> {
     (count == 1).then(|| unsafe { slot[0].assume_init() })
 }
 
+#[inline]
+fn this_shard() -> usize {
+    threads::for_allocation().map_or(0, |cache| cache.shared.shard())
+}
+
 /// Gives an `attempt` at `size` bytes a second try after freeing all that can be freed.
 #[inline(always)]
 fn persist(size: usize, attempt: impl Fn() -> Option<Block>) -> Option<Block> {
@@ -102,7 +107,7 @@ pub(crate) unsafe extern "C" fn free_small(block: Block, class: Class) {
 #[inline(never)]
 pub(crate) extern "C" fn allocate_large(size: usize, align: usize, zeroed: bool) -> Option<Block> {
     let layout = Layout::from_size_align(size, align).ok()?;
-    let shard = threads::for_allocation().map_or(0, |cache| cache.shared.shard());
+    let shard = this_shard();
     let block = persist(size, || HEAP.allocate_large(shard, layout, zeroed));
     finish(size);
     block
@@ -120,8 +125,10 @@ pub(crate) unsafe extern "C" fn free_large(block: Block) {
 /// # Safety
 /// `block` is a live large block with layout `old`. On success the caller gives it up.
 pub(crate) unsafe fn resize_large(block: Block, old: Layout, size: usize) -> Option<Block> {
+    let shard = this_shard();
     // SAFETY: the caller's promise; a failed attempt leaves the block as it was.
-    let block = persist(size, || unsafe { HEAP.resize_large(block, old, size) });
+    let attempt = || unsafe { HEAP.resize_large(shard, block, old, size) };
+    let block = persist(size, attempt);
     finish(size.abs_diff(old.size()));
     block
 }
