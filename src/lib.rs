@@ -6,7 +6,8 @@
 //! ```
 //!
 //! That is all that a program needs. Threads allocate from private free lists, which a learner sizes
-//! in the background, and memory that stays free for a second or two goes back to the system.
+//! in the background. Once the heap has reached 8 MiB, memory that stays free for a second or two
+//! goes back to the system.
 //!
 //! [`stats`] shows what the heap holds, [`purge`] gives free memory back at once, and [`configure`]
 //! changes the settings, each of which also has an environment variable. [`ring`] is an arena for

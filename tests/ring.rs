@@ -6,6 +6,9 @@ use std::sync::mpsc;
 use std::time::Duration;
 use std::{mem, thread};
 
+#[global_allocator]
+static GLOBAL: banditalloc::BanditAlloc = banditalloc::BanditAlloc;
+
 /// The model is an owner for each 64 bytes: a block, or the gap that a block skipped to wrap.
 #[test]
 fn matches_a_naive_model_under_release_in_any_order() {

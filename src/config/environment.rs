@@ -136,9 +136,11 @@ impl Config {
             });
         }
         if cfg!(not(feature = "profile")) {
-            os::with_variable(c"BANDITALLOC_PROFILE", |_| {
-                let complaint = "BANDITALLOC_PROFILE needs a build with the profile feature";
-                os::print_line(format_args!("banditalloc: {complaint}"));
+            os::with_variable(c"BANDITALLOC_PROFILE", |path| {
+                if !path.is_empty() {
+                    let complaint = "BANDITALLOC_PROFILE needs a build with the profile feature";
+                    os::print_line(format_args!("banditalloc: {complaint}"));
+                }
             });
         }
         config

@@ -21,15 +21,15 @@ pub struct Config {
     /// Whether the learner sizes the thread caches; it runs on the background thread.
     /// `BANDITALLOC_LEARN`, on by default.
     pub learn: bool,
-    /// The arm of every class while [`learn`](Self::learn) is off, below [`ARM_COUNT`].
-    /// `BANDITALLOC_ARM`, 2 by default.
+    /// The arm of every class while [`learn`](Self::learn) is off, below [`ARM_COUNT`]. Higher
+    /// arms cache more; how much is tuning, and may change. `BANDITALLOC_ARM`, 2 by default.
     pub fixed_arm: usize,
     /// Whether a background thread starts once the program is big or busy. Without one, threads
     /// purge when they take a slow path. `BANDITALLOC_BACKGROUND`, on by default.
     pub background: bool,
-    /// Free memory goes back to the system once it has been idle for one to two times this long;
-    /// with `None`, only on [`purge`](crate::purge). `BANDITALLOC_PURGE_MS`: milliseconds or `off`,
-    /// 1000 by default.
+    /// In a program that is big or busy, free memory goes back to the system once it has been idle
+    /// for one to two times this long; with `None`, only on [`purge`](crate::purge).
+    /// `BANDITALLOC_PURGE_MS`: milliseconds or `off`, 1000 by default.
     pub purge_delay: Option<Duration>,
     /// Whether a big, dense heap asks for huge pages. `BANDITALLOC_HUGE_PAGES`, on by default.
     pub huge_pages: bool,

@@ -101,7 +101,8 @@ impl Runtime {
     /// Calls `orchestrate` on this thread, then waits for every task that it submitted.
     ///
     /// If a task panics, or `orchestrate` panics or returns an error, the run fails: tasks that
-    /// have started are waited for and the rest are skipped. The runtime can run again.
+    /// have started are waited for and the rest are skipped. The runtime can run again. To pass on
+    /// an error of your own, return it inside `Ok`; the tasks so far then run to their end.
     ///
     /// # Errors
     /// [`Error::Panicked`] or [`Error::Abandoned`] if a task was the first to fail, even if

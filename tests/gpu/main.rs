@@ -12,6 +12,9 @@ mod upload;
 use banditalloc::gpu::{self, wgpu::Device};
 use libtest_mimic::{Arguments, Trial};
 
+#[global_allocator]
+static GLOBAL: banditalloc::BanditAlloc = banditalloc::BanditAlloc;
+
 type Test = (&'static str, fn(&Device));
 
 /// Lists a module's tests under their own names.

@@ -29,6 +29,9 @@ use banditalloc::mcts::{Config, Engine, Limit};
 use libtest_mimic::{Arguments, Failed, Trial};
 use std::process::{Command, ExitCode};
 
+#[global_allocator]
+static GLOBAL: banditalloc::BanditAlloc = banditalloc::BanditAlloc;
+
 type Outcome<T = ()> = Result<T, Box<dyn std::error::Error>>;
 type NewEngine<'a> = &'a dyn Fn(Config) -> Engine;
 

@@ -12,6 +12,7 @@ use std::{env, fs, io, thread};
 crate::scenarios![
     dumping_under_load_finishes after "export BANDITALLOC_PROFILE_INTERVAL=16K",
     a_path_that_cannot_be_written_is_named,
+    a_child_forked_during_a_dump_gets_an_error on Unix,
     hold_memory,
 ];
 
@@ -123,6 +124,28 @@ fn a_path_that_cannot_be_written_is_named() {
     let path = path.to_str().unwrap();
     assert!(error.kind() == io::ErrorKind::NotFound && error.to_string().contains(path));
     assert!(rerun("hold_memory", [("BANDITALLOC_PROFILE", path)]).contains(&error.to_string()));
+}
+
+#[cfg(unix)]
+fn a_child_forked_during_a_dump_gets_an_error() {
+    use crate::probe::in_fork;
+    use banditalloc::profile::write;
+
+    struct Forks(bool);
+    impl io::Write for Forks {
+        fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+            in_fork(|| assert!(write(io::sink()).is_err_and(|e| e.to_string().contains("forked"))));
+            self.0 = true;
+            Ok(bytes.len())
+        }
+        fn flush(&mut self) -> io::Result<()> {
+            Ok(())
+        }
+    }
+    let mut out = Forks(false);
+    write(&mut out).unwrap();
+    assert!(out.0);
+    in_fork(|| write(io::sink()).unwrap());
 }
 
 fn dumping_under_load_finishes() {

@@ -13,6 +13,9 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::time::Duration;
 use std::{panic, thread};
 
+#[global_allocator]
+static GLOBAL: banditalloc::BanditAlloc = banditalloc::BanditAlloc;
+
 const A: WorkerKind = WorkerKind("a");
 const B: WorkerKind = WorkerKind("b");
 

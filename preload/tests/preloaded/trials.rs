@@ -17,7 +17,9 @@ static FIRST: Program = Program::new("first.c", &["-shared", "-Wl,-z,initfirst",
 static PLUGIN: Program = Program::new("plugin.cpp", &["-shared"]);
 
 const C_SYMBOLS: &str = "malloc free calloc realloc reallocarray posix_memalign aligned_alloc \
-    memalign valloc pvalloc malloc_usable_size malloc_trim free_sized free_aligned_sized";
+    memalign valloc pvalloc malloc_usable_size malloc_trim free_sized free_aligned_sized cfree \
+    __libc_malloc __libc_calloc __libc_realloc __libc_memalign __libc_valloc __libc_pvalloc \
+    __libc_free";
 
 fn trial(name: impl Into<String>, run: impl FnOnce() + Send + 'static) -> Trial {
     Trial::test(name, || {
@@ -180,7 +182,9 @@ fn the_docs_list_every_system_call() {
     let used = BTreeSet::from_iter(between_marks);
     assert!(used.contains(&&"madvise") && used.contains(&&"futex"));
     let docs = fs::read_to_string(Path::new(PACKAGE).join("../docs/malloc.md")).unwrap();
-    let is_missing = |name: &&&str| !docs.contains(&format!("`{name}`"));
+    let table = docs.split("## System calls").nth(1).unwrap();
+    let listed = String::from_iter(table.lines().filter_map(|row| row.split('|').nth(1)));
+    let is_missing = |name: &&&str| !listed.contains(&format!("`{name}`"));
     assert_eq!(
         Vec::from_iter(used.into_iter().filter(is_missing)),
         [&""; 0]

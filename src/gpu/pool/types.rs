@@ -40,6 +40,7 @@ impl PoolConfig {
 /// How shaders will bind a range. wgpu refuses a dispatch that binds one buffer both ways, so the
 /// two kinds never share a buffer. The host may write to either.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum Access {
     /// As read-only storage, uniforms, vertices, indices or indirect arguments.
     ReadOnly,
