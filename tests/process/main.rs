@@ -31,16 +31,17 @@ pub struct Scenario {
     name: &'static str,
     /// `None` if it is for another system.
     run: Option<fn()>,
-    /// Whether it deals with the kernel in ways that an emulator would distort.
-    needs_real_kernel: bool,
+    /// Whether an emulator would distort it, with its own system calls, threads, memory or pace.
+    needs_hardware: bool,
     /// Shell commands that set up the child's limits and environment. On Windows, only one `export`.
     prelude: &'static str,
 }
 
-/// Lists a module's scenarios. One that is `on Unix` or `on Linux` need not exist elsewhere.
+/// Lists a module's scenarios. One that is `on Unix` or `on Linux` need not exist elsewhere. Those,
+/// and one that is `on Hardware`, are ignored under qemu.
 #[macro_export]
 macro_rules! scenarios {
-    (@run $run:ident) => { Some($run) };
+    (@run $run:ident $(Hardware)?) => { Some($run) };
     (@run $run:ident Unix) => { cfg_select! { unix => { Some($run) } _ => { None } } };
     (@run $run:ident Linux) => {
         cfg_select! { target_os = "linux" => { Some($run) } _ => { None } }
@@ -49,7 +50,7 @@ macro_rules! scenarios {
         pub const SCENARIOS: &[$crate::Scenario] = &[$($crate::Scenario {
             name: stringify!($run),
             run: $crate::scenarios!(@run $run $($system)?),
-            needs_real_kernel: !stringify!($($system)?).is_empty(),
+            needs_hardware: !stringify!($($system)?).is_empty(),
             prelude: concat!($($prelude)?),
         }),*];
     };
@@ -132,7 +133,7 @@ fn main() -> ExitCode {
             && scenario.run.is_some()
             && unreadable.iter().all(|other| other.name != scenario.name);
         Trial::test(scenario.name, || run_in_child(scenario))
-            .with_ignored_flag(!can_run || is_emulated && scenario.needs_real_kernel)
+            .with_ignored_flag(!can_run || is_emulated && scenario.needs_hardware)
     });
     libtest_mimic::run(&Arguments::from_args(), trials.collect()).exit_code()
 }

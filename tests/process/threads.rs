@@ -21,7 +21,7 @@ crate::scenarios![
     slow_paths_keep_the_last_error,
     the_first_allocation_fits_a_small_stack,
     others_go_on_after_an_early_thread_exits on Linux,
-    a_consumer_that_only_frees_hands_memory_back,
+    a_consumer_that_only_frees_hands_memory_back on Hardware,
     many_threads_on_one_core_all_finish on Linux,
 ];
 
