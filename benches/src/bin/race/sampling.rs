@@ -4,6 +4,7 @@ use crate::lineup::Contestant;
 use crate::options::Options;
 use anyhow::{Context, Result, ensure};
 use banditalloc_benches::contestant::{PROBE_FLAG, Sample};
+use banditalloc_benches::memory;
 use banditalloc_benches::workloads::Workload;
 use indicatif::{ProgressBar, ProgressStyle};
 use std::path::Path;
@@ -11,6 +12,9 @@ use std::process::{Command, Stdio};
 
 /// A shorter run warms as well, since the scale does not change the size of the heap.
 const WARM_UP_SHARE: f64 = 0.25;
+
+/// Enough that the system allocator maps the memory to warm afresh, and unmaps it.
+const WARM_MARGIN: usize = 40 << 20;
 
 /// All the samples of one workload.
 pub struct Heat {
@@ -45,8 +49,10 @@ pub fn race(
             progress.inc(1);
             sample
         };
+        let mut footprints = Vec::new();
         for contestant in contestants {
-            run(contestant, options.scale.min(1.0) * WARM_UP_SHARE)?;
+            let sample = run(contestant, options.scale.min(1.0) * WARM_UP_SHARE)?;
+            footprints.push(sample.peak_rss_bytes.unwrap_or(0) as usize);
         }
         let mut heat = Heat {
             workload,
@@ -55,6 +61,7 @@ pub fn race(
         for _ in 0..options.rounds {
             fastrand::shuffle(&mut order);
             for &index in &order {
+                memory::warm(footprints[index] * 3 / 2 + WARM_MARGIN);
                 heat.samples[index].push(run(&contestants[index], options.scale)?);
             }
             compare_checksums(&heat, contestants)?;
