@@ -50,6 +50,8 @@ pub(super) struct Stash {
     pub(super) span_pages: usize,
     /// The bin that last lost a block to make room.
     victim: usize,
+    /// Whether spans have overflowed it since one was last asked for.
+    is_flooded: bool,
 }
 
 fn span_pages(extent: &Extent) -> usize {
@@ -63,6 +65,7 @@ impl Stash {
             pages: 0,
             span_pages: 0,
             victim: 0,
+            is_flooded: false,
         }
     }
 
@@ -145,6 +148,7 @@ impl<M: Memory> Heap<M> {
     /// A kept span that suits `class`, and now has it. The page map still leads to it.
     pub(super) fn unstash_span(&self, shard: usize, class: Class) -> Option<&'static Extent> {
         let (mut stash, bin) = (self.stash(shard).lock(), span_bin(Shape::of(class).pages));
+        stash.is_flooded = false;
         (stash.bins[bin].first()?.pages_before_aligned(class.align()) == 0).then_some(())?;
         stash
             .pop(bin)
@@ -155,7 +159,11 @@ impl<M: Memory> Heap<M> {
     pub(super) fn stash_or_release_span(&self, span: &'static Extent) {
         let mut stash = self.stash(span.blocks.shard()).lock();
         let has_room = stash.pages + span.pages.get() <= MAX_PAGES;
-        if has_room && span.blocks.hollow_pages() == 0 && !self.is_near_limit() {
+        // Keeping a random part of a larger structure would leave the page heap in pieces.
+        if !has_room && !core::mem::replace(&mut stash.is_flooded, true) {
+            stash.flush(&mut self.pages(), LARGE_BINS);
+        }
+        if !stash.is_flooded && span.blocks.hollow_pages() == 0 && !self.is_near_limit() {
             span.blocks.set_class(None);
             stash.push(span_bin(span.pages.get()), span);
         } else {

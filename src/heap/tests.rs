@@ -346,6 +346,19 @@ fn every_way_to_take_pages_uses_stashed_spans_before_clean_ones() {
 }
 
 #[test]
+fn a_structure_larger_than_the_stash_comes_back_in_one_run() {
+    let (mut model, class) = (Model::new(PAGE), Class::of_size(4096).unwrap());
+    let build = |model: &mut Model| Vec::from_iter((0..3200).map(|_| model.small(3, class, 1)[0]));
+    let mut blocks = build(&mut model);
+    fastrand::Rng::with_seed(1).shuffle(&mut blocks);
+    model.free(&blocks, TO_SPANS);
+    let again = build(&mut model);
+    assert!(again.is_sorted());
+    model.free(&again[..160], TO_SPANS);
+    assert_eq!(model.heap.usage().stashed, 160 * 4096, "it fills again");
+}
+
+#[test]
 fn kept_spans_come_back_in_order_for_any_class_without_the_page_lock() {
     let heap = Model::new(PAGE).heap;
     let take = |size| {
