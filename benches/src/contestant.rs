@@ -14,7 +14,7 @@ pub type Probe = fn() -> Reading;
 
 /// What a [`Probe`] found.
 pub struct Reading {
-    /// Free memory in the allocator's caches.
+    /// Free small blocks in the caches that the learner sizes.
     pub cached_bytes: u64,
     /// Events offered to its learner so far.
     pub events: u64,

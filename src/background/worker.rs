@@ -5,7 +5,7 @@ use crate::heap::Reach;
 use crate::{config, learn, os};
 use core::time::Duration;
 
-const LEARNING_STEP: Duration = Duration::from_millis(5);
+const LEARNING_STEP: Duration = Duration::from_millis(7);
 
 /// Learning goes on for this many steps after a thread was last busy or an arm last changed.
 const STEPS_AFTER_BUSY: u32 = 8;

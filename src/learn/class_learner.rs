@@ -15,8 +15,9 @@ const BLOCK_NANOS: f32 = 0.3;
 const SORTED_NANOS: f32 = 3.0;
 const REVERSAL_NANOS: f32 = 100.0;
 
-/// A list that may hold 1 MiB costs as much as 1% of its thread's time.
-const COST_PER_BYTE: f32 = 0.01 / (1 << 20) as f32;
+/// A list that may hold 1 MiB costs as much as 1% of its thread's time. The cost goes with the square
+/// of the size: a thread has many short lists, and must not pay a little time for each.
+const MEBIBYTE_COST: f32 = 0.01;
 
 /// The cost that halves the reward.
 const HALF_REWARD_COST: f32 = 0.01;
@@ -63,18 +64,27 @@ impl Observed {
         (batches * BATCH_NANOS + self.reversals * REVERSAL_NANOS + self.block_work) / self.nanos
     }
 
-    /// The least that the same demand could cost with another threshold. A longer list might end
-    /// all misses, but must grow to do so; a shorter one moves no fewer blocks.
-    fn least_cost_with(&self, class: Class, threshold: f32) -> f32 {
-        if threshold > self.limit() {
+    /// About the least that the same demand could cost with another policy. A shorter list moves no
+    /// fewer blocks. A longer one absorbs its extra length at each turn, and might end all misses
+    /// as soon as it has doubled.
+    fn least_cost_with(&self, class: Class, policy: Policy) -> f32 {
+        let threshold = f32::from(policy.threshold);
+        let batches = self.blocks / f32::from(policy.refill);
+        if threshold <= self.limit() {
+            return self.work(self.batches.max(batches)) + memory_cost(class, threshold);
+        }
+        let absorbed = (threshold - self.limit()) * self.reversals;
+        if absorbed >= self.blocks {
             return memory_cost(class, threshold.min(2.0 * self.limit()));
         }
-        self.work(self.batches.max(self.blocks / threshold)) + memory_cost(class, threshold)
+        let remaining = 1.0 - absorbed / self.blocks;
+        self.work(self.batches.min(batches)) * remaining + memory_cost(class, threshold)
     }
 }
 
 fn memory_cost(class: Class, blocks: f32) -> f32 {
-    blocks * class.size() as f32 * COST_PER_BYTE
+    let mebibytes = blocks * class.size() as f32 / (1 << 20) as f32;
+    MEBIBYTE_COST * mebibytes * mebibytes
 }
 
 /// Pure: it sees only events, and yields only a policy.
@@ -140,8 +150,8 @@ impl ClassLearner {
         // Reports lag behind, so a new arm stays until its first one is in.
         if let Some(seen) = observed[self.arm] {
             let is_promising = |arm: usize| {
-                let threshold = Policy::new(class, arm, None).threshold.into();
-                seen.least_cost_with(class, threshold) + WORTH_A_TRIAL < seen.cost(class)
+                let least = seen.least_cost_with(class, Policy::new(class, arm, None));
+                least + WORTH_A_TRIAL < seen.cost(class)
             };
             // Trying a larger arm risks a little memory, and a smaller one speed: so largest first.
             let arms = (0..ARM_COUNT)
@@ -179,6 +189,7 @@ mod tests {
                 batches: blocks.div_ceil(policy.refill.into()),
                 blocks,
                 sorted: blocks,
+                reversals: if blocks > 0 { 2 * bursts } else { 0 },
                 ..Traffic::NONE
             },
         }
@@ -198,10 +209,22 @@ mod tests {
     #[test]
     fn settles_on_the_smallest_arm_that_holds_the_bursts_as_they_change() {
         let mut learner = ClassLearner::new();
-        for (depth, best) in [(4000, 3), (50, 0), (900, 2), (4000, 3), (200, 1)] {
+        // Arm 1 holds so little that arm 0 is not worth a trial.
+        for (depth, best) in [(4000, 3), (50, 1), (900, 2), (4000, 3), (200, 1)] {
             let played = run(&mut learner, depth, 200);
             let hits = played[60..].iter().filter(|&&arm| arm == best).count();
             assert!(hits > 110, "{depth}: {played:?}");
+        }
+    }
+
+    #[test]
+    fn a_stream_that_no_list_could_hold_gets_no_longer_one() {
+        let mut learner = ClassLearner::new();
+        for _ in 0..200 {
+            let mut stream = report(learner.policy(CLASS), 300_000, 1);
+            stream.traffic.reversals = 0;
+            learner.observe(&stream);
+            assert!(usize::from(learner.decide(CLASS).arm) <= DEFAULT_ARM);
         }
     }
 

@@ -9,7 +9,11 @@ fn main() -> std::process::ExitCode {
     contestant::main(Some(|| {
         let stats = banditalloc::stats();
         contestant::Reading {
-            cached_bytes: stats.cached_bytes as u64,
+            cached_bytes: stats
+                .classes()
+                .iter()
+                .map(|class| class.cached_bytes as u64)
+                .sum(),
             events: stats.events,
             dropped_events: stats.dropped_events,
         }
