@@ -211,6 +211,11 @@ fn settings_come_from_the_environment() {
         rerun("print_settings", names.into_iter().zip(values))
     };
     let mut config = Config::default();
+    let every = names
+        .iter()
+        .chain(&["LIMIT", "PROFILE", "PROFILE_INTERVAL"]);
+    let empty = every.map(|name| (format!("BANDITALLOC_{name}"), ""));
+    assert_eq!(rerun("print_settings", empty), format!("{config:?}\n"));
     let complaints = run(["maybe", "4", "o\nff", "soon", "2", "-"]);
     let lines = Vec::from_iter(complaints.lines());
     assert_eq!(lines[names.len()..], [format!("{config:?}")]);

@@ -1,5 +1,7 @@
 //! The heap on a fake kernel, against a naive model.
 
+mod stash;
+
 use super::*;
 use crate::os::fake::FakeKernel;
 use core::alloc::Layout;
@@ -279,103 +281,6 @@ fn extents_coalesce_and_resize_in_place() {
     assert_eq!(model.large(layout(MIB, 8), false), Some(blocks[1]));
     assert_eq!(model.resize(blocks[3], 20 * MIB), Some(blocks[3]));
     model.verify();
-}
-
-#[test]
-fn a_stash_serves_its_shard_and_gives_way_before_the_heap_grows() {
-    let heap = Model::new(PAGE).heap;
-    let allocate = |shard, size| heap.allocate_large(shard, layout(size, 8), false).unwrap();
-    let blocks = [(); 100].map(|()| allocate(3, 100_000));
-    // SAFETY: they are live and large.
-    blocks
-        .iter()
-        // SAFETY: each is live, and freed once.
-        .for_each(|&block| _ = unsafe { heap.free_large(block) });
-    let kept = heap.usage().stashed;
-    assert!((7 * MIB..=8 * MIB).contains(&kept));
-    allocate(4, 100_000);
-    allocate(3, 50_000);
-    assert_eq!(heap.usage().stashed, kept);
-    assert!(blocks.contains(&allocate(3, 90_000)) && heap.usage().stashed < kept);
-    let resident = heap.usage().resident;
-    while heap.usage().stashed > 0 {
-        heap.take(
-            3,
-            Class::of_size(4096).unwrap(),
-            &mut [MaybeUninit::uninit(); 16],
-        );
-    }
-    assert!(heap.usage().resident <= resident + 64 * 1024);
-}
-
-#[test]
-fn idle_stashes_serve_a_shard_that_grows() {
-    let heap = Model::new(PAGE).heap;
-    let burst = |shard| [(); 70].map(|()| heap.allocate_large(shard, layout(100_000, 8), false));
-    for shard in 0..SHARDS {
-        for block in burst(shard) {
-            // SAFETY: it is live and large.
-            unsafe { heap.free_large(block.unwrap()) };
-        }
-    }
-    assert!(heap.usage().resident < 10 * MIB);
-}
-
-#[test]
-fn every_way_to_take_pages_uses_stashed_spans_before_clean_ones() {
-    let class = Class::of_size(4096).unwrap();
-    let ways: [fn(&mut Model, Block); 3] = [
-        |model, _| _ = model.large(layout(3 * MIB, 8), false).unwrap(),
-        |model, block| assert_ne!(model.resize(block, 3 * MIB), Some(block)),
-        |model, _| {
-            let longer_spans = Class::of_size(32 * 1024).unwrap();
-            (model.heap).take(0, longer_spans, &mut [MaybeUninit::uninit(); 96]);
-        },
-    ];
-    for take_pages in ways {
-        let mut model = Model::new(PAGE);
-        let [hemmed_in, _] = [(); 2].map(|()| model.large(layout(100_000, 8), false).unwrap());
-        let mut slots = [MaybeUninit::uninit(); 1024];
-        assert_eq!(model.heap.take(0, class, &mut slots).0, slots.len());
-        // SAFETY: the heap set the slots to live blocks of that class.
-        unsafe { model.heap.give(class, slots.assume_init_mut(), TO_SPANS) };
-        let resident = model.heap.usage().resident;
-        take_pages(&mut model, hemmed_in);
-        assert!(model.heap.usage().resident <= resident + 64 * 1024);
-    }
-}
-
-#[test]
-fn a_structure_larger_than_the_stash_comes_back_in_one_run() {
-    let (mut model, class) = (Model::new(PAGE), Class::of_size(4096).unwrap());
-    let build = |model: &mut Model| Vec::from_iter((0..3200).map(|_| model.small(3, class, 1)[0]));
-    let mut blocks = build(&mut model);
-    fastrand::Rng::with_seed(1).shuffle(&mut blocks);
-    model.free(&blocks, TO_SPANS);
-    let again = build(&mut model);
-    assert!(again.is_sorted());
-    model.free(&again[..160], TO_SPANS);
-    assert_eq!(model.heap.usage().stashed, 160 * 4096, "it fills again");
-}
-
-#[test]
-fn kept_spans_come_back_in_order_for_any_class_without_the_page_lock() {
-    let heap = Model::new(PAGE).heap;
-    let take = |size| {
-        let mut slot = [MaybeUninit::uninit()];
-        assert_eq!(heap.take(3, Class::of_size(size).unwrap(), &mut slot).0, 1);
-        // SAFETY: the heap set the slot.
-        unsafe { slot[0].assume_init() }
-    };
-    let mut blocks = Vec::from_iter((0..1600).map(|_| take(4096)));
-    fastrand::Rng::with_seed(1).shuffle(&mut blocks);
-    let locks = heap.usage().page_locks;
-    // SAFETY: they are live blocks of that class.
-    unsafe { heap.give(Class::of_size(4096).unwrap(), &mut blocks, TO_SPANS) };
-    let again = Vec::from_iter((0..3200).map(|_| take(2048)));
-    assert!(again.is_sorted());
-    assert_eq!(heap.usage().page_locks, locks + 1, "one is for counting");
-    heap.verify(|_| &[]).unwrap();
 }
 
 #[test]
