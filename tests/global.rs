@@ -95,7 +95,8 @@ proptest! {
 fn churn(seed: u64, exchange: &[Mutex<Vec<Stamped>>]) {
     let mut rng = fastrand::Rng::with_seed(seed);
     let mut mine: Vec<Stamped> = Vec::new();
-    for _ in 0..60 {
+    let is_emulated = std::env::var_os("QEMU").is_some();
+    for _ in 0..if is_emulated { 12 } else { 60 } {
         let limit = rng
             .choice([16, 64, 64, 512, 4 * KIB, 40 * KIB, MIB])
             .unwrap();

@@ -50,21 +50,26 @@ fn background_status() -> Option<PathBuf> {
 }
 
 fn a_freed_burst_leaves_while_every_thread_parks() {
-    static FREED: Barrier = Barrier::new(5);
-    let baseline = rss();
+    static STEP: Barrier = Barrier::new(5);
     for seed in 0..4 {
         thread::spawn(move || {
+            // The baseline is taken between these, so that it counts the threads themselves.
+            STEP.wait();
+            STEP.wait();
             let mut rng = fastrand::Rng::with_seed(seed);
             let block = |_| Stamped::new(rng.usize(64..=256), 8, 1);
             let blocks = Vec::from_iter((0..BURST / 4 / 160).map(block));
-            FREED.wait();
+            STEP.wait();
             drop_shuffled(blocks);
             loop {
                 thread::park();
             }
         });
     }
-    FREED.wait();
+    STEP.wait();
+    let baseline = rss();
+    STEP.wait();
+    STEP.wait();
     assert!(rss() > BURST);
     burst_leaves(baseline, || {});
 }

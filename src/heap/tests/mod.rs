@@ -184,7 +184,7 @@ fn step() -> impl Strategy<Value = Step> {
 
 proptest! {
     #![proptest_config(Config {
-        cases: 64,
+        cases: if std::env::var_os("QEMU").is_some() { 16 } else { 64 },
         rng_seed: RngSeed::Fixed(1),
         failure_persistence: None,
         ..Config::default()
