@@ -4,10 +4,23 @@
 use super::pages::{PageState, Pages};
 use super::{Heap, PAGE};
 use crate::os::Memory;
+use core::cell::Cell;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// The pages from which a heap is worth purging.
 const BIG_HEAP: usize = (8 << 20) / PAGE;
+
+thread_local! {
+    static IS_EXEMPT: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Runs `allocate` with the limit lifted for this thread alone.
+pub(crate) fn beyond_limit<T>(allocate: impl FnOnce() -> T) -> T {
+    let was_exempt = IS_EXEMPT.replace(true);
+    let result = allocate();
+    IS_EXEMPT.set(was_exempt);
+    result
+}
 
 /// Written under the page lock, and read by every slow path.
 pub(super) struct Pressure {
@@ -43,6 +56,7 @@ impl PageState {
 
     pub(super) fn has_room_for(&self, pages: usize) -> bool {
         (self.limit).is_none_or(|limit| pages <= limit.saturating_sub(self.occupied()))
+            || IS_EXEMPT.get()
     }
 
     /// The dirty pages to discard, if they are worth a system call or would break the limit.

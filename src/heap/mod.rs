@@ -23,6 +23,7 @@ mod tests;
 mod usage;
 mod verify;
 
+pub(crate) use limit::beyond_limit;
 #[cfg(feature = "checked")]
 pub(crate) use lookup::Stray;
 pub(crate) use purge::Reach;
