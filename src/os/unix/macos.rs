@@ -1,10 +1,8 @@
 //! What macOS does differently from Linux.
 
 use super::keeping_errno;
-use super::memory::map_with;
 use core::ffi::{CStr, c_int, c_void};
-use core::ops::Range;
-use core::ptr::{self, NonNull};
+use core::ptr;
 use core::sync::atomic::AtomicU32;
 use core::time::Duration;
 
@@ -21,26 +19,6 @@ unsafe extern "C" {
 
 /// `UL_COMPARE_AND_WAIT`, with `ULF_NO_ERRNO`.
 const WAIT_OPERATION: u32 = 1 | 1 << 24;
-
-/// Addresses that the kernel, which has just picked `pick`, will not reach soon. It works upward.
-pub(super) fn quiet_addresses(pick: usize) -> Range<usize> {
-    const TIB: usize = 1 << 40;
-    pick + TIB..pick + 2 * TIB
-}
-
-/// No advice both zeroes pages and frees them at once, so this maps fresh ones over them.
-///
-/// # Safety
-/// The range is mapped, and the caller may overwrite it.
-pub(super) unsafe fn discard(start: NonNull<u8>, len: usize) -> bool {
-    // SAFETY: the caller's promise.
-    unsafe { map_with(libc::MAP_FIXED, start.as_ptr(), len).is_some() }
-}
-
-/// There are no transparent huge pages.
-pub(super) fn advise_huge(_: NonNull<u8>, _: usize, _: bool) {}
-
-pub(super) fn collapse(_: NonNull<u8>, _: usize) {}
 
 /// No setting is kept in a file here.
 pub(crate) fn read_file<'a>(_: &CStr, _: &'a mut [u8]) -> Option<&'a [u8]> {

@@ -1,6 +1,6 @@
 //! Virtual memory.
 
-use super::{keeping_errno, system};
+use super::{keeping_errno, pages};
 use crate::os::{Kernel, MAP_GRANULE, Memory};
 use core::ffi::c_int;
 use core::ptr::{self, NonNull};
@@ -52,7 +52,7 @@ unsafe impl Memory for Kernel {
         // SAFETY: just mapped, and never used.
         unsafe { self.unmap(probe, MAP_GRANULE) };
         let pick = probe.addr().get();
-        let quiet = system::quiet_addresses(pick);
+        let quiet = pages::quiet_addresses(pick);
         let scatter = (pick >> 12).wrapping_mul(0x9E37_79B1) % quiet.len().max(1);
         map_near((quiet.start + scatter) & !(HUGE_PAGE - 1), len)
     }
@@ -75,19 +75,19 @@ unsafe impl Memory for Kernel {
 
     unsafe fn discard(&self, start: NonNull<u8>, len: usize) -> bool {
         // SAFETY: the caller may overwrite the range.
-        unsafe { system::discard(start, len) }
+        unsafe { pages::discard(start, len) }
     }
 
     fn advise_huge(&self, start: NonNull<u8>, len: usize, huge: bool) {
-        system::advise_huge(start, len, huge);
+        pages::advise_huge(start, len, huge);
     }
 
     #[cfg(target_os = "linux")]
     fn is_mostly_resident(&self, start: NonNull<u8>, len: usize) -> bool {
-        system::is_mostly_resident(start, len, self.page_size())
+        pages::is_mostly_resident(start, len, self.page_size())
     }
 
     fn collapse(&self, start: NonNull<u8>, len: usize) {
-        system::collapse(start, len);
+        pages::collapse(start, len);
     }
 }

@@ -3,6 +3,9 @@
 #[cfg(all(target_env = "gnu", not(target_feature = "crt-static")))]
 mod loader;
 mod memory;
+#[cfg_attr(target_os = "linux", path = "linux_pages.rs")]
+#[cfg_attr(target_os = "macos", path = "macos_pages.rs")]
+mod pages;
 mod process;
 #[cfg_attr(target_os = "linux", path = "linux.rs")]
 #[cfg_attr(target_os = "macos", path = "macos.rs")]
