@@ -3,6 +3,7 @@
 //! For another processor, `PRELOAD_LIBRARY` names a library that is built already, `CC` and `CXX`
 //! name compilers, and `QEMU` is the emulator's command.
 
+use libtest_mimic::Trial;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
 use std::sync::{LazyLock, OnceLock};
@@ -30,6 +31,13 @@ pub static LIBRARY: LazyLock<PathBuf> = LazyLock::new(|| {
 
 pub fn is_emulated() -> bool {
     env::var_os("QEMU").is_some()
+}
+
+pub fn trial(name: impl Into<String>, run: impl FnOnce() + Send + 'static) -> Trial {
+    Trial::test(name, || {
+        run();
+        Ok(())
+    })
 }
 
 #[track_caller]

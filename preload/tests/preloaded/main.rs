@@ -3,6 +3,8 @@
 #[cfg(supported)]
 mod harness;
 #[cfg(supported)]
+mod operators;
+#[cfg(supported)]
 mod trials;
 
 use libtest_mimic::Arguments;
@@ -10,7 +12,7 @@ use std::process::ExitCode;
 
 fn main() -> ExitCode {
     #[cfg(supported)]
-    let trials = trials::all();
+    let trials = Vec::from_iter(trials::all().into_iter().chain(operators::all()));
     #[cfg(not(supported))]
     let trials = vec![
         libtest_mimic::Trial::test("preloaded", || Err("not on this target".into()))

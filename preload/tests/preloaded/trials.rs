@@ -1,6 +1,6 @@
 //! What each program is run with, and what must come of it.
 
-use crate::harness::{LIBRARY, PACKAGE, Program, SCRATCH, is_emulated, succeed};
+use crate::harness::{LIBRARY, PACKAGE, Program, SCRATCH, is_emulated, succeed, trial};
 use libtest_mimic::Trial;
 use std::collections::BTreeSet;
 use std::os::unix::process::ExitStatusExt;
@@ -11,8 +11,6 @@ static CONTRACT: Program = Program::new("contract.c", &[]);
 static PROCESS: Program = Program::new("process.c", &["-ldl"]);
 static NEIGHBOURS: Program = Program::new("neighbours.c", &[]);
 static OWN_MALLOC: Program = Program::new("own_malloc.c", &[]);
-static OPERATORS: Program = Program::new("operators.cpp", &["-std=c++17"]);
-static REPLACED: Program = Program::new("operators.cpp", &["-std=c++17", "-DREPLACES"]);
 static FIRST: Program = Program::new("first.c", &["-shared", "-Wl,-z,initfirst", "-ldl"]);
 static PLUGIN: Program = Program::new("plugin.cpp", &["-shared"]);
 
@@ -21,34 +19,22 @@ const C_SYMBOLS: &str = "malloc free calloc realloc reallocarray posix_memalign 
     __libc_malloc __libc_calloc __libc_realloc __libc_memalign __libc_valloc __libc_pvalloc \
     __libc_free";
 
-fn trial(name: impl Into<String>, run: impl FnOnce() + Send + 'static) -> Trial {
-    Trial::test(name, || {
-        run();
-        Ok(())
-    })
-}
-
 macro_rules! trials {
     ($($run:ident),* $(,)?) => { [$(trial(stringify!($run), $run)),*] };
 }
 
 pub fn all() -> Vec<Trial> {
     let like_glibc = [
-        (&CONTRACT, "every_size_is_aligned_usable_and_zeroed"),
-        (&CONTRACT, "aligned_blocks_can_be_resized_and_freed"),
-        (&CONTRACT, "realloc_keeps_contents"),
-        (&CONTRACT, "zero_sizes_and_null"),
-        (&CONTRACT, "impossible_requests_give_null_and_an_error"),
-        (&OPERATORS, "every_form_allocates_and_frees"),
-        (&OPERATORS, "failure_calls_the_handler_and_throws"),
-        (&REPLACED, "failure_calls_the_handler_and_throws"),
-        (&REPLACED, "the_other_forms_call_the_replacements"),
+        "every_size_is_aligned_usable_and_zeroed",
+        "aligned_blocks_can_be_resized_and_freed",
+        "realloc_keeps_contents",
+        "zero_sizes_and_null",
+        "impossible_requests_give_null_and_an_error",
     ];
-    let like_glibc = like_glibc.map(|(program, name)| {
-        let replaced = std::ptr::eq(program, &REPLACED).then_some("with_its_own_new::");
-        trial(format!("{}{name}", replaced.unwrap_or("")), || {
-            succeed(&mut program.plain(name));
-            succeed(&mut program.preloaded(name));
+    let like_glibc = like_glibc.map(|name| {
+        trial(name, || {
+            succeed(&mut CONTRACT.plain(name));
+            succeed(&mut CONTRACT.preloaded(name));
         })
     });
     let alone = |program: &'static Program, name: &'static str| {
@@ -66,7 +52,6 @@ pub fn all() -> Vec<Trial> {
         malloc_works_before_constructors,
         malloc_works_before_the_librarys_own_constructor,
         malloc_works_from_tls_set_up,
-        a_plugin_with_its_own_runtime_gets_bad_alloc,
         foreign_pointers_are_diagnosed,
     ]);
     // An emulator has memory, threads and system calls of its own.
@@ -139,11 +124,6 @@ fn malloc_works_from_tls_set_up() {
         copy
     });
     succeed((PROCESS.preloaded("malloc_works_from_tls_set_up")).args(copies));
-}
-
-fn a_plugin_with_its_own_runtime_gets_bad_alloc() {
-    let mut command = PROCESS.preloaded("a_plugin_with_its_own_runtime_gets_bad_alloc");
-    succeed(command.arg(PLUGIN.binary()));
 }
 
 fn foreign_pointers_are_diagnosed() {

@@ -147,12 +147,6 @@ static void malloc_works_from_tls_set_up(void) {
     in_threads(follow_plugins, open_plugins);
 }
 
-static void a_plugin_with_its_own_runtime_gets_bad_alloc(void) {
-    CHECK(!dlsym(RTLD_DEFAULT, "__cxa_throw"));
-    int (*catches)(void) = dlsym(dlopen(arguments[0], RTLD_NOW | RTLD_LOCAL), "catches_bad_alloc");
-    CHECK(catches && catches());
-}
-
 static void fork_and_allocate(void) {
     int outcome = -1;
     pid_t child = fork();
@@ -254,7 +248,6 @@ int main(int argc, char **argv) {
     SCENARIO(growth_in_small_steps_copies_linearly)
     SCENARIO(malloc_works_before_constructors)
     SCENARIO(malloc_works_from_tls_set_up)
-    SCENARIO(a_plugin_with_its_own_runtime_gets_bad_alloc)
     SCENARIO(threads_and_forks_leave_nothing_behind)
     SCENARIO(memory_goes_back_on_request_and_in_time)
     SCENARIO(a_full_address_space_refuses_all_but_shrinking)
