@@ -20,3 +20,12 @@ need() {
 step() {
     printf '\n== %s (%d s)\n' "$*" "$SECONDS"
 }
+
+# Debian's toolchain has the source of the standard library, so no target needs a download.
+debian_toolchain=(rustc-web cargo-web rust-web-src)
+
+# cross VERB ARGUMENTS...
+# Runs that toolchain's cargo by its full path, so that nothing changes what `cargo` means.
+cross() {
+    RUSTC=/usr/bin/rustc RUSTC_BOOTSTRAP=1 /usr/bin/cargo "$1" --quiet -Zbuild-std "${@:2}"
+}
