@@ -121,10 +121,9 @@ fn main() {
     measure(criterion, "mimalloc", &mimalloc::MiMalloc);
     measure(criterion, "mimalloc-plain", &mi_malloc::PlainMiMalloc);
     measure(criterion, "system", &System);
+    #[cfg(feature = "jemalloc")]
+    measure(criterion, "jemalloc", &tikv_jemallocator::Jemalloc);
     #[cfg(feature = "all-peers")]
-    {
-        measure(criterion, "jemalloc", &tikv_jemallocator::Jemalloc);
-        measure(criterion, "snmalloc", &snmalloc_rs::SnMalloc);
-    }
+    measure(criterion, "snmalloc", &snmalloc_rs::SnMalloc);
     criterion.final_summary();
 }

@@ -1,7 +1,7 @@
 //! A contestant's process: runs one workload once and prints a [`Sample`] as JSON.
 
 use crate::process;
-use crate::workloads::{self, Group, Job};
+use crate::workloads::{self, Controls, Group, Job};
 use serde::{Deserialize, Serialize};
 use std::path::Path;
 use std::process::ExitCode;
@@ -73,12 +73,16 @@ pub struct Sample {
 
 /// The whole `main` of a contestant. Its arguments are `WORKLOAD SCALE INPUT_DIR [--probe]`.
 pub fn main(probe: Option<Probe>) -> ExitCode {
-    main_with(probe, |_| {})
+    main_with(probe, None, |_| {})
 }
 
-/// Like [`main`], for a contestant that has figures to add after the workload.
-pub fn main_with(probe: Option<Probe>, afterwards: fn(&Job)) -> ExitCode {
-    match take_sample(probe, afterwards) {
+/// Like [`main`], for a contestant that has controls, or figures to add after the workload.
+pub fn main_with(
+    probe: Option<Probe>,
+    controls: Option<Controls>,
+    afterwards: fn(&Job),
+) -> ExitCode {
+    match take_sample(probe, controls, afterwards) {
         Ok(sample) => {
             println!("{}", serde_json::json!(sample));
             ExitCode::SUCCESS
@@ -97,7 +101,11 @@ pub fn parse_scale(text: &str) -> Result<f64, String> {
     scale.ok_or_else(|| format!("the scale must be above 0 and at most 10000, not `{text}`"))
 }
 
-fn take_sample(probe: Option<Probe>, afterwards: fn(&Job)) -> Result<Sample, String> {
+fn take_sample(
+    probe: Option<Probe>,
+    controls: Option<Controls>,
+    afterwards: fn(&Job),
+) -> Result<Sample, String> {
     let mut args: Vec<String> = env::args().skip(1).collect();
     let probe_wanted = args.pop_if(|arg| arg == PROBE_FLAG).is_some();
     let [name, scale, input_dir] = &args[..] else {
@@ -111,7 +119,8 @@ fn take_sample(probe: Option<Probe>, afterwards: fn(&Job)) -> Result<Sample, Str
         }
         None => String::new(),
     };
-    let job = Job::new(parse_scale(scale)?, &input);
+    let mut job = Job::new(parse_scale(scale)?, &input);
+    job.controls = controls;
     let timed = || {
         let start = Instant::now();
         let checksum = (workload.run)(&job);

@@ -19,6 +19,19 @@ pub fn rss_bytes() -> Option<u64> {
     Some(status(Path::new("/proc/self"), "VmRSS:")? * 1024)
 }
 
+/// How many mappings there are.
+pub fn mappings() -> Option<usize> {
+    Some(fs::read_to_string("/proc/self/maps").ok()?.lines().count())
+}
+
+/// The page faults of all threads so far that needed no disk.
+pub fn page_faults() -> Option<u64> {
+    let stat = fs::read_to_string("/proc/self/stat").ok()?;
+    // The name before this may hold spaces.
+    let mut fields = stat.rsplit_once(')')?.1.split_whitespace();
+    fields.nth(7)?.parse().ok()
+}
+
 fn other_threads() -> Option<impl Iterator<Item = PathBuf>> {
     let this = fs::read_link("/proc/thread-self").ok()?;
     let tasks = fs::read_dir("/proc/self/task").ok()?.flatten();

@@ -14,6 +14,8 @@ mod stats;
 mod summary;
 #[path = "../../src/bin/race/table.rs"]
 mod table;
+#[path = "../../src/bin/race/verdict.rs"]
+mod verdict;
 
 use anyhow::{Context, Result, ensure};
 use clap::Parser;

@@ -17,9 +17,12 @@ pub struct Options {
     /// Also race this library
     #[arg(long, value_name = "FILE.so")]
     pub extra: Vec<PathBuf>,
-    /// Samples of each library on each workload
-    #[arg(short, long, default_value_t = 5, value_parser = value_parser!(u16).range(1..))]
-    pub rounds: u16,
+    /// Take ratios against this library
+    #[arg(long, value_name = "LABEL")]
+    pub baseline: Option<String>,
+    /// Samples of each library on each workload [default: 5]
+    #[arg(short, long, value_parser = value_parser!(u16).range(1..))]
+    pub rounds: Option<u16>,
     /// Lengthen or shorten larson by this factor
     #[arg(short, long, default_value_t = 1.0, value_parser = parse_scale)]
     pub scale: f64,
@@ -37,15 +40,12 @@ impl Options {
     }
 
     pub fn selected_workloads(&self) -> Result<Vec<&'static Workload>> {
-        let selects = |filter: &str, workload: &Workload| {
-            workload.name.starts_with(filter) || workload.group.name() == filter
-        };
         for filter in &self.workloads {
-            let is_known = programs::ALL.iter().any(|each| selects(filter, each));
+            let is_known = programs::ALL.iter().any(|each| each.is_selected_by(filter));
             ensure!(is_known, "`{filter}` selects no workload");
         }
         let is_selected = |workload: &&Workload| {
-            self.workloads.is_empty() || self.workloads.iter().any(|f| selects(f, workload))
+            self.workloads.is_empty() || self.workloads.iter().any(|f| workload.is_selected_by(f))
         };
         Ok(programs::ALL.iter().filter(is_selected).collect())
     }

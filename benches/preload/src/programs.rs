@@ -15,25 +15,16 @@ const CLIENTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../preload/client
 /// Names the library for a sample, or is empty for none. The process that measures preloads nothing.
 pub const LIBRARY_VARIABLE: &str = "PRELOAD_RACE_LIBRARY";
 
-const fn workload(name: &'static str, group: Group, run: fn(&Job) -> u64) -> Workload {
-    Workload {
-        name,
-        group,
-        input: None,
-        run,
-    }
-}
-
 /// The input of each job is the directory that [`prepare`] filled.
 pub static ALL: [Workload; 8] = [
-    workload("larson-1", Group::Synthetic, |job| larson(job, "1")),
-    workload("larson-2", Group::Synthetic, |job| larson(job, "2")),
-    workload("larson-8", Group::Synthetic, |job| larson(job, "8")),
-    workload("python", Group::Real, |job| client(job, "python")),
-    workload("git", Group::Real, |job| client(job, "git")),
-    workload("sort", Group::Real, |job| client(job, "sort")),
-    workload("c++", Group::Real, |job| client(job, "c++")),
-    workload("cargo", Group::Real, |job| client(job, "cargo")),
+    Workload::new("larson-1", Group::Synthetic, |job| larson(job, "1")),
+    Workload::new("larson-2", Group::Synthetic, |job| larson(job, "2")),
+    Workload::new("larson-8", Group::Synthetic, |job| larson(job, "8")),
+    Workload::new("python", Group::Real, |job| client(job, "python")),
+    Workload::new("git", Group::Real, |job| client(job, "git")),
+    Workload::new("sort", Group::Real, |job| client(job, "sort")),
+    Workload::new("c++", Group::Real, |job| client(job, "c++")),
+    Workload::new("cargo", Group::Real, |job| client(job, "cargo")),
 ];
 
 fn larson(job: &Job, threads: &str) -> u64 {

@@ -2,11 +2,13 @@
 
 include!("program.rs");
 
+mod controls;
+
 #[global_allocator]
 static GLOBAL: banditalloc::BanditAlloc = banditalloc::BanditAlloc;
 
 fn main() -> std::process::ExitCode {
-    contestant::main(Some(|| {
+    let probe = || {
         let stats = banditalloc::stats();
         contestant::Reading {
             cached_bytes: stats
@@ -17,5 +19,6 @@ fn main() -> std::process::ExitCode {
             events: stats.events,
             dropped_events: stats.dropped_events,
         }
-    }))
+    };
+    contestant::main_with(Some(probe), Some(controls::CONTROLS), |_| {})
 }

@@ -2,6 +2,8 @@
 
 include!("program.rs");
 
+mod controls;
+
 use banditalloc::BanditAlloc;
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
@@ -54,7 +56,7 @@ unsafe impl GlobalAlloc for Counted {
 }
 
 fn main() -> std::process::ExitCode {
-    contestant::main_with(None, |job| {
+    contestant::main_with(None, Some(controls::CONTROLS), |job| {
         let (stats, millions) = (banditalloc::stats(), CALLS.load(Relaxed) as f64 / 1e6);
         for (locks, count) in [("shard", stats.shard_locks), ("global", stats.global_locks)] {
             let rate = count as f64 / millions.max(1e-6);

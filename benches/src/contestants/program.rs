@@ -6,6 +6,6 @@
 mod contestant;
 #[path = "../process.rs"]
 mod process;
-#[allow(dead_code, reason = "some of it is for the runner")]
+#[allow(dead_code, unused_imports, reason = "some of it is for the runner")]
 #[path = "../workloads/mod.rs"]
 mod workloads;

@@ -10,7 +10,7 @@ const BURST: usize = 512 << 20;
 
 /// Four threads allocate 512 MiB of 16 to 512 bytes, free it in random order, and park for good.
 pub fn run(job: &Job) -> u64 {
-    let count = job.times(BURST / THREADS / 264).min(BURST / THREADS / 264);
+    let count = job.up_to(BURST / THREADS / 264);
     let full = Arc::new(Barrier::new(THREADS));
     let (done, checksums) = mpsc::channel();
     for stream in 0..THREADS {

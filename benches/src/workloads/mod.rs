@@ -3,20 +3,41 @@
 mod block;
 mod cache_scratch;
 mod churn;
+mod gauge;
 mod give_back;
+mod goal;
 mod growth;
 mod larson;
 mod latency;
 mod libraries;
 mod linked;
+mod list;
+mod one_shot;
+mod parked;
 mod phases;
+mod replaced;
 mod scaling;
 mod soak;
+mod sparse;
 mod tasks;
+mod thinned;
 mod threads;
+
+pub use gauge::MAPPINGS;
+pub use goal::{Bound, Goal};
+pub use list::ALL;
 
 use serde::Serialize;
 use std::sync::Mutex;
+
+/// What only banditalloc can be told to do.
+#[derive(Clone, Copy)]
+pub struct Controls {
+    /// Gives all free memory back now.
+    pub purge: fn(),
+    /// Sets or lifts a limit on the heap, in bytes.
+    pub set_limit: fn(Option<usize>),
+}
 
 /// What a workload is given.
 pub struct Job<'a> {
@@ -24,6 +45,8 @@ pub struct Job<'a> {
     pub scale: f64,
     /// The text of the workload's [`Input`], or nothing if it has none.
     pub input: &'a str,
+    /// Present if the allocator has them.
+    pub controls: Option<Controls>,
     figures: Mutex<Vec<(String, f64)>>,
 }
 
@@ -33,6 +56,7 @@ impl<'a> Job<'a> {
         Self {
             scale,
             input,
+            controls: None,
             figures: Mutex::default(),
         }
     }
@@ -53,6 +77,11 @@ impl<'a> Job<'a> {
         ((base as f64 * self.scale).round() as usize).max(1)
     }
 
+    /// `full`, or less if the job is scaled down: for sizes and pauses that define a workload.
+    fn up_to(&self, full: usize) -> usize {
+        self.times(full).min(full)
+    }
+
     /// How often to go over the input to cover `bytes` at this job's scale.
     fn passes(&self, bytes: usize) -> usize {
         self.times(bytes).div_ceil(self.input.len().max(1))
@@ -66,6 +95,8 @@ pub enum Input {
     Metadata,
     /// Rust source files, with [`FILE_SEPARATOR`] between them.
     RustSource,
+    /// A JSON array of many copies of [`Input::Metadata`].
+    Document,
 }
 
 /// Stands between the files of [`Input::RustSource`].
@@ -77,24 +108,29 @@ impl Input {
         match self {
             Self::Metadata => "metadata.json",
             Self::RustSource => "rust-source.txt",
+            Self::Document => "document.json",
         }
     }
 }
 
 /// Decides which geomeans a workload counts in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "lowercase")]
+#[serde(rename_all = "kebab-case")]
 pub enum Group {
     /// Allocation patterns with little other work. In the headline geomean.
     Synthetic,
     /// Real libraries. In the headline geomean, and in one of their own.
     Real,
+    /// One large job on a cold heap. In the headline geomean, and in one of their own.
+    OneShot,
     /// Demand that shifts over time. Outside the headline geomean.
     Shifting,
     /// Only its memory is of interest. In no geomean.
     Footprint,
     /// Only what stays after it is of interest. In no geomean, and run only on request.
     Aftermath,
+    /// Has a goal for its memory. In no geomean, and run only on request.
+    Memory,
     /// Reports figures of its own. In no geomean, and run only on request.
     Study,
 }
@@ -105,6 +141,8 @@ impl Group {
         match self {
             Self::Synthetic => "synthetic",
             Self::Real => "real",
+            Self::OneShot => "one-shot",
+            Self::Memory => "memory",
             Self::Shifting => "shifting",
             Self::Footprint => "footprint",
             Self::Aftermath => "aftermath",
@@ -114,12 +152,15 @@ impl Group {
 
     /// Whether a race that names no workloads includes the group.
     pub fn is_default(self) -> bool {
-        !matches!(self, Self::Aftermath | Self::Study)
+        !matches!(self, Self::Aftermath | Self::Memory | Self::Study)
     }
 
     /// Whether the time of a whole run means something.
     pub fn is_timed(self) -> bool {
-        matches!(self, Self::Synthetic | Self::Real | Self::Shifting)
+        matches!(
+            self,
+            Self::Synthetic | Self::Real | Self::OneShot | Self::Shifting
+        )
     }
 }
 
@@ -131,18 +172,50 @@ pub struct Workload {
     pub group: Group,
     /// The text it works on.
     pub input: Option<Input>,
+    /// Whether it is among the 18 whose geomean stays comparable as workloads are added.
+    pub is_core: bool,
+    /// What banditalloc aims for on it.
+    pub goal: Option<Goal>,
+    /// The most address space that its process may have, in bytes.
+    pub address_space: Option<u64>,
     /// Does the work and returns its checksum.
     pub run: fn(&Job) -> u64,
 }
 
 impl Workload {
-    const fn new(name: &'static str, group: Group, run: fn(&Job) -> u64) -> Self {
+    /// A workload without input or goal.
+    pub const fn new(name: &'static str, group: Group, run: fn(&Job) -> u64) -> Self {
         Self {
             name,
             group,
             input: None,
+            is_core: false,
+            goal: None,
+            address_space: None,
             run,
         }
+    }
+
+    /// Whether `filter` is the start of its name, its group, or `core` and it is among those.
+    pub fn is_selected_by(&self, filter: &str) -> bool {
+        self.name.starts_with(filter)
+            || self.group.name() == filter
+            || self.is_core && filter == "core"
+    }
+
+    const fn core(mut self) -> Self {
+        self.is_core = true;
+        self
+    }
+
+    const fn aims(mut self, figure: &'static str, bound: Bound) -> Self {
+        self.goal = Some(Goal { figure, bound });
+        self
+    }
+
+    const fn within(mut self, address_space: u64) -> Self {
+        self.address_space = Some(address_space);
+        self
     }
 
     const fn on(mut self, input: Input) -> Self {
@@ -150,44 +223,6 @@ impl Workload {
         self
     }
 }
-
-/// Every workload, in the order of the report.
-pub const ALL: &[Workload] = {
-    use Group::{Aftermath, Footprint, Real, Shifting, Study, Synthetic};
-    &[
-        Workload::new("larson-1", Synthetic, |job| larson::run(job, 1)),
-        Workload::new("larson-2", Synthetic, |job| larson::run(job, 2)),
-        Workload::new("larson-8", Synthetic, |job| larson::run(job, 8)),
-        Workload::new("pair", Synthetic, churn::pair),
-        Workload::new("mixed-small", Synthetic, churn::small),
-        Workload::new("mixed-medium", Synthetic, churn::medium),
-        Workload::new("mixed-large", Synthetic, churn::large),
-        Workload::new("producer-consumer", Synthetic, threads::producer_consumer),
-        Workload::new("short-threads", Synthetic, threads::short_lived),
-        Workload::new("binary-trees", Synthetic, linked::binary_trees),
-        Workload::new("shuffle-traverse", Synthetic, linked::shuffle_traverse),
-        Workload::new("cache-scratch", Synthetic, cache_scratch::run),
-        Workload::new("vec-growth", Synthetic, growth::run),
-        Workload::new("serde-json", Real, libraries::json).on(Input::Metadata),
-        Workload::new("syn", Real, libraries::parse_rust).on(Input::RustSource),
-        Workload::new("regex", Real, libraries::compile_regexes).on(Input::RustSource),
-        Workload::new("string-maps", Real, libraries::string_maps).on(Input::RustSource),
-        Workload::new("tokio", Real, tasks::run),
-        Workload::new("phases", Shifting, phases::changing),
-        Workload::new("bursts", Shifting, phases::bursts),
-        Workload::new("hello-world", Footprint, hello_world),
-        Workload::new("give-back", Aftermath, give_back::run),
-        Workload::new("latency-steady", Study, latency::steady),
-        Workload::new("latency-waves", Study, latency::waves),
-        Workload::new("scaling-base", Study, |job| scaling::run(job, 2, 64_000)),
-        Workload::new("scaling-heap", Study, |job| scaling::run(job, 2, 640_000)),
-        Workload::new("scaling-threads", Study, |job| {
-            scaling::run(job, 64, 64_000)
-        }),
-        Workload::new("buffers", Study, scaling::buffers),
-        Workload::new("soak", Study, soak::run),
-    ]
-};
 
 /// The workload of this name.
 pub fn find(name: &str) -> Option<&'static Workload> {
@@ -219,7 +254,9 @@ mod tests {
         let source = [include_str!("mod.rs"), include_str!("larson.rs")].join(FILE_SEPARATOR);
         for workload in ALL {
             let input = match workload.input {
-                Some(Input::Metadata) => r#"{"packages": [{"name": "a", "features": {"b": []}}]}"#,
+                Some(Input::Metadata | Input::Document) => {
+                    r#"{"packages": [{"name": "a", "features": {"b": []}}]}"#
+                }
                 Some(Input::RustSource) => &source,
                 None => "",
             };

@@ -10,6 +10,9 @@ use std::path::{Path, PathBuf};
 /// Dependencies of the runner, so their source is already on disk.
 const SOURCE_CRATES: [&str; 2] = ["clap_builder", "serde_json"];
 
+/// As a `Value` it takes about five times as much.
+const DOCUMENT_BYTES: usize = 64 << 20;
+
 #[derive(Deserialize)]
 struct Metadata {
     packages: Vec<Package>,
@@ -23,7 +26,7 @@ struct Package {
 
 /// Writes every [`Input`] into `dir`, unless an earlier race did.
 pub fn gather(dir: &Path) -> Result<()> {
-    let last_written = dir.join(Input::RustSource.file_name());
+    let last_written = dir.join(Input::Document.file_name());
     if last_written.exists() {
         return Ok(());
     }
@@ -38,10 +41,15 @@ pub fn gather(dir: &Path) -> Result<()> {
         let package = package.with_context(|| format!("{name} is not a dependency"))?;
         read_rust_files(&package.manifest_path.with_file_name("src"), &mut files)?;
     }
-    fs::write(dir.join(Input::Metadata.file_name()), json)?;
+    fs::write(dir.join(Input::Metadata.file_name()), &json)?;
+    fs::write(
+        dir.join(Input::RustSource.file_name()),
+        files.join(FILE_SEPARATOR),
+    )?;
+    let copies = vec![json.as_str(); DOCUMENT_BYTES.div_ceil(json.len())];
     // An interrupted write must not pass for a whole input.
     let partial = last_written.with_extension("partial");
-    fs::write(&partial, files.join(FILE_SEPARATOR))?;
+    fs::write(&partial, format!("[{}]", copies.join(",")))?;
     Ok(fs::rename(partial, last_written)?)
 }
 
@@ -56,11 +64,7 @@ fn race_metadata(dir: &Path) -> Result<String> {
     );
     fs::create_dir_all(dir.join("src"))?;
     fs::write(dir.join("src/lib.rs"), "")?;
-    fs::write(dir.join("Cargo.toml"), manifest)?;
-    fs::copy(
-        Path::new(PACKAGE_DIR).with_file_name("Cargo.lock"),
-        dir.join("Cargo.lock"),
-    )?;
+    cargo::write_package(dir, &manifest)?;
     cargo::metadata(dir)
 }
 

@@ -2,6 +2,7 @@
 
 use crate::cargo;
 use crate::options::Options;
+use crate::revision::Revision;
 use anyhow::{Context, Result, ensure};
 use serde::Serialize;
 use std::collections::BTreeMap;
@@ -14,7 +15,7 @@ const ALLOCATORS: &[&str] = &[
     "mimalloc",
     "mimalloc-plain",
     "system",
-    #[cfg(feature = "all-peers")]
+    #[cfg(feature = "jemalloc")]
     "jemalloc",
     #[cfg(feature = "all-peers")]
     "snmalloc",
@@ -69,24 +70,31 @@ pub fn assemble(options: &Options, target_dir: &Path) -> Result<Vec<Contestant>>
         [] => ALLOCATORS.into(),
         chosen => chosen.iter().map(String::as_str).collect(),
     };
+    let path_of = |binary: &str| {
+        let dir = target_dir.join(options.profile());
+        dir.join(format!("{binary}{EXE_SUFFIX}"))
+    };
     let mut binaries = Vec::new();
     let mut contestants = Vec::new();
     for name in names {
         ensure!(
             ALLOCATORS.contains(&name) || ON_REQUEST.contains(&name),
-            "no allocator is labelled `{name}`: this build has {} (the feature all-peers brings \
-             jemalloc and snmalloc)",
+            "no allocator is labelled `{name}`: this build has {} (the feature jemalloc brings \
+             jemalloc, and all-peers snmalloc too)",
             [ALLOCATORS, &ON_REQUEST].concat().join(", ")
         );
         let binary = format!("contestant-{name}");
-        let path = target_dir
-            .join(options.profile())
-            .join(format!("{binary}{EXE_SUFFIX}"));
-        contestants.push(Contestant::new(name, path));
+        contestants.push(Contestant::new(name, path_of(&binary)));
         binaries.push(binary);
     }
     if options.ablation {
         contestants = ablation(&contestants[0].binary);
+    }
+    let mut revisions = Vec::new();
+    for name in &options.against {
+        let revision = Revision::find(name)?;
+        contestants.push(Contestant::new(name, path_of(&revision.binary())));
+        revisions.push(revision);
     }
     let extras = options.extra.iter();
     contestants.extend(extras.map(|(label, path)| Contestant::new(label, path.clone())));
@@ -106,9 +114,16 @@ pub fn assemble(options: &Options, target_dir: &Path) -> Result<Vec<Contestant>>
             .env
             .insert(variable.name.clone(), variable.value.clone());
     }
+    if let Some(label) = &options.baseline {
+        let races = contestants.iter().any(|each| each.label == *label);
+        ensure!(races, "--baseline names `{label}`, which is not racing");
+    }
 
     if !options.no_build {
         cargo::build(&binaries, options.profile(), target_dir)?;
+        for revision in revisions {
+            revision.build(options.profile(), target_dir)?;
+        }
     }
     for Contestant { label, binary, .. } in &contestants {
         ensure!(

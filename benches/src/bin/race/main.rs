@@ -5,10 +5,12 @@ mod chart;
 mod inputs;
 mod lineup;
 mod options;
+mod revision;
 mod sampling;
 mod stats;
 mod summary;
 mod table;
+mod verdict;
 
 use anyhow::{Context, Result, ensure};
 use clap::Parser;

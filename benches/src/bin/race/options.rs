@@ -14,12 +14,12 @@ pub struct Options {
     /// Run only larson and one real library
     #[arg(long, conflicts_with = "workloads")]
     pub quick: bool,
-    /// Workloads, by the start of their name or by group (synthetic, real, shifting, footprint,
-    /// aftermath, study)
+    /// Workloads, by the start of their name or by group (core, synthetic, real, one-shot,
+    /// shifting, footprint, aftermath, memory, study)
     #[arg(short, long, value_name = "NAMES", value_delimiter = ',', value_parser = workload_filter)]
     pub workloads: Vec<String>,
-    /// Allocators, by label [default: banditalloc,mimalloc,mimalloc-plain,system, and with the
-    /// all-peers feature jemalloc,snmalloc; on request also banditalloc-outlined,
+    /// Allocators, by label [default: banditalloc,mimalloc,mimalloc-plain,system, and with their
+    /// features jemalloc,snmalloc; on request also banditalloc-outlined,
     /// banditalloc-counted and bump]
     #[arg(short, long, value_name = "LABELS", value_delimiter = ',')]
     pub allocators: Vec<String>,
@@ -29,12 +29,18 @@ pub struct Options {
     /// Also race this build of a contestant binary
     #[arg(long, value_name = "LABEL=PATH", value_parser = extra)]
     pub extra: Vec<(String, PathBuf)>,
+    /// Also race the library as it was at this git revision, on today's workloads
+    #[arg(long, value_name = "REV")]
+    pub against: Vec<String>,
+    /// Take ratios against this contestant [default: the faster mimalloc build, or the first]
+    #[arg(long, value_name = "LABEL")]
+    pub baseline: Option<String>,
     /// Set an environment variable for one contestant
     #[arg(long, value_name = "LABEL:NAME=VALUE", value_parser = variable)]
     pub env: Vec<Variable>,
-    /// Samples of each allocator on each workload
-    #[arg(short, long, default_value_t = 5, value_parser = value_parser!(u16).range(1..))]
-    pub rounds: u16,
+    /// Samples of each allocator on each workload [default: 5, and 1 in the memory group]
+    #[arg(short, long, value_parser = value_parser!(u16).range(1..))]
+    pub rounds: Option<u16>,
     /// Lengthen or shorten every run by this factor
     #[arg(short, long, default_value_t = 1.0, value_parser = parse_scale)]
     pub scale: f64,
@@ -73,21 +79,17 @@ impl Options {
         let selected = |workload: &&Workload| match &self.workloads[..] {
             [] if self.quick => QUICK_WORKLOADS.contains(&workload.name),
             [] => workload.group.is_default(),
-            filters => filters.iter().any(|filter| selects(filter, workload)),
+            filters => filters.iter().any(|filter| workload.is_selected_by(filter)),
         };
         workloads::ALL.iter().filter(selected).collect()
     }
-}
-
-fn selects(filter: &str, workload: &Workload) -> bool {
-    workload.name.starts_with(filter) || workload.group.name() == filter
 }
 
 fn workload_filter(filter: &str) -> Result<String, String> {
     if !filter.is_empty()
         && workloads::ALL
             .iter()
-            .any(|workload| selects(filter, workload))
+            .any(|workload| workload.is_selected_by(filter))
     {
         return Ok(filter.into());
     }
@@ -142,9 +144,10 @@ mod tests {
         assert!(default.contains(&"hello-world") && !default.contains(&"soak"));
         assert_eq!(selected("race --quick").unwrap(), QUICK_WORKLOADS);
         assert_eq!(
-            selected("race -w shifting,pa").unwrap(),
+            selected("race -w shifting,pai").unwrap(),
             ["pair", "phases", "bursts"]
         );
+        assert_eq!(selected("race -w core").unwrap().len(), 18);
     }
 
     #[test]

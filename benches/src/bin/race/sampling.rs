@@ -5,10 +5,11 @@ use crate::options::Options;
 use anyhow::{Context, Result, ensure};
 use banditalloc_benches::contestant::{PROBE_FLAG, Sample};
 use banditalloc_benches::memory;
-use banditalloc_benches::workloads::Workload;
+use banditalloc_benches::workloads::{Group, Workload};
 use indicatif::{ProgressBar, ProgressStyle};
 use std::path::Path;
 use std::process::{Command, Stdio};
+use std::thread;
 
 /// A shorter run warms as well, since the scale does not change the size of the heap.
 const WARM_UP_SHARE: f64 = 0.25;
@@ -29,47 +30,107 @@ pub fn race(
     input_dir: &Path,
     options: &Options,
 ) -> Result<Vec<Heat>> {
-    let runs = workloads.len() * contestants.len() * (usize::from(options.rounds) + 1);
     let style = ProgressStyle::with_template("{bar:32} {pos}/{len}, {eta} left  {wide_msg}")?;
-    let progress = ProgressBar::new(runs as u64).with_style(style);
-    let mut order: Vec<usize> = (0..contestants.len()).collect();
+    let progress = ProgressBar::new(workloads.len() as u64).with_style(style);
     let mut heats = Vec::new();
     for &workload in workloads {
         let run = |contestant: &Contestant, scale: f64| {
             let what = format!("{} on {}", workload.name, contestant.label);
             progress.set_message(what.clone());
-            let mut process = Command::new(&contestant.binary);
-            process
-                .envs(&contestant.env)
-                .arg(workload.name)
-                .arg(scale.to_string())
-                .arg(input_dir);
+            let mut process = command(contestant, workload, scale, input_dir);
             process.args(options.probe.then_some(PROBE_FLAG));
-            let sample = sample(process).with_context(|| format!("{what} failed"));
-            progress.inc(1);
-            sample
+            sample(process).with_context(|| format!("{what} failed"))
         };
-        let mut footprints = Vec::new();
-        for contestant in contestants {
-            let sample = run(contestant, options.scale.min(1.0) * WARM_UP_SHARE)?;
-            footprints.push(sample.peak_rss_bytes.unwrap_or(0) as usize);
-        }
         let mut heat = Heat {
             workload,
             samples: vec![Vec::new(); contestants.len()],
         };
-        for _ in 0..options.rounds {
-            fastrand::shuffle(&mut order);
-            for &index in &order {
-                memory::warm(footprints[index] * 3 / 2 + WARM_MARGIN);
-                heat.samples[index].push(run(&contestants[index], options.scale)?);
-            }
-            compare_checksums(&heat, contestants)?;
+        if workload.group == Group::Memory {
+            all_at_once(&mut heat, contestants, options, run)?;
+        } else {
+            one_at_a_time(&mut heat, contestants, options, run)?;
         }
         heats.push(heat);
+        progress.inc(1);
     }
     progress.finish_and_clear();
     Ok(heats)
+}
+
+fn one_at_a_time(
+    heat: &mut Heat,
+    contestants: &[Contestant],
+    options: &Options,
+    run: impl Fn(&Contestant, f64) -> Result<Sample>,
+) -> Result<()> {
+    let mut footprints = Vec::new();
+    for contestant in contestants {
+        let sample = run(contestant, options.scale.min(1.0) * WARM_UP_SHARE)?;
+        footprints.push(sample.peak_rss_bytes.unwrap_or(0) as usize);
+    }
+    let mut order: Vec<usize> = (0..contestants.len()).collect();
+    for _ in 0..options.rounds.unwrap_or(5) {
+        fastrand::shuffle(&mut order);
+        for &index in &order {
+            memory::warm(footprints[index] * 3 / 2 + WARM_MARGIN);
+            heat.samples[index].push(run(&contestants[index], options.scale)?);
+        }
+        compare_checksums(heat, contestants)?;
+    }
+    Ok(())
+}
+
+/// For workloads that mostly sleep, and whose figures are not times.
+fn all_at_once(
+    heat: &mut Heat,
+    contestants: &[Contestant],
+    options: &Options,
+    run: impl Fn(&Contestant, f64) -> Result<Sample> + Sync,
+) -> Result<()> {
+    for _ in 0..options.rounds.unwrap_or(1) {
+        thread::scope(|scope| {
+            let run = &run;
+            let start = |contestant| scope.spawn(move || run(contestant, options.scale));
+            let runs = Vec::from_iter(contestants.iter().map(start));
+            for (samples, run) in heat.samples.iter_mut().zip(runs) {
+                samples.push(run.join().expect("sampling panicked")?);
+            }
+            anyhow::Ok(())
+        })?;
+        compare_checksums(heat, contestants)?;
+    }
+    Ok(())
+}
+
+/// The process that takes one sample.
+pub fn command(
+    contestant: &Contestant,
+    workload: &Workload,
+    scale: f64,
+    input_dir: &Path,
+) -> Command {
+    let mut process = Command::new(&contestant.binary);
+    process.envs(&contestant.env);
+    process
+        .arg(workload.name)
+        .arg(scale.to_string())
+        .arg(input_dir);
+    // An allocator may reserve address space before `main`, so the limit must be there by then.
+    #[cfg(target_os = "linux")]
+    if let Some(bytes) = workload.address_space {
+        let limit = libc::rlimit {
+            rlim_cur: bytes as libc::rlim_t,
+            rlim_max: bytes as libc::rlim_t,
+        };
+        // SAFETY: the call only reads `limit`.
+        let apply = move || match unsafe { libc::setrlimit(libc::RLIMIT_AS, &limit) } {
+            0 => Ok(()),
+            _ => Err(std::io::Error::last_os_error()),
+        };
+        // SAFETY: `apply` neither allocates nor takes a lock, so it may follow a fork.
+        unsafe { std::os::unix::process::CommandExt::pre_exec(&mut process, apply) };
+    }
+    process
 }
 
 fn sample(mut process: Command) -> Result<Sample> {

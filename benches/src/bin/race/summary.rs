@@ -4,21 +4,27 @@ use crate::lineup::{BASELINES, Contestant};
 use crate::options::Options;
 use crate::sampling::Heat;
 use crate::stats::{geomean, median, spread};
+use crate::verdict::Verdict;
 use banditalloc_benches::contestant::Sample;
 use banditalloc_benches::workloads::Group;
 use serde::Serialize;
 
-const GEOMEANS: [(&str, &[Group]); 3] = [
-    ("geomean", &[Group::Synthetic, Group::Real]),
-    ("geomean real", &[Group::Real]),
-    ("geomean shifting", &[Group::Shifting]),
+type Covers = fn(&Row) -> bool;
+
+const GEOMEANS: [(&str, Covers); 5] = [
+    ("geomean", |row| {
+        matches!(row.group, Group::Synthetic | Group::Real | Group::OneShot)
+    }),
+    ("geomean core", |row| row.is_core),
+    ("geomean real", |row| row.group == Group::Real),
+    ("geomean one-shot", |row| row.group == Group::OneShot),
+    ("geomean shifting", |row| row.group == Group::Shifting),
 ];
 
 /// The outcome of a race. Every list of `results` is in the order of `contestants`.
 #[derive(Serialize)]
 pub struct Summary {
     pub profile: &'static str,
-    pub rounds: u16,
     pub scale: f64,
     /// What the ratios are against, in words.
     pub baseline: String,
@@ -32,6 +38,10 @@ pub struct Summary {
 pub struct Row {
     pub name: &'static str,
     pub group: Group,
+    pub is_core: bool,
+    pub rounds: usize,
+    /// Present if the workload has a goal.
+    pub verdict: Option<Verdict>,
     /// The label of the contestant that this row's ratios are against.
     pub baseline: String,
     pub baseline_seconds: f64,
@@ -51,6 +61,16 @@ pub struct Outcome {
     pub samples: Vec<Sample>,
 }
 
+impl Outcome {
+    /// The median of a figure that its samples reported.
+    pub fn figure(&self, name: &str) -> Option<f64> {
+        let all = self.samples.iter().flat_map(|sample| &sample.figures);
+        let named = all.filter(|figure| figure.0 == name);
+        let values: Vec<f64> = named.map(|figure| figure.1).collect();
+        (!values.is_empty()).then(|| median(&values))
+    }
+}
+
 /// Against the baseline: more speed is better, and less RSS.
 #[derive(Clone, Copy, Serialize)]
 pub struct Ratios {
@@ -68,7 +88,10 @@ pub struct Geomean {
 impl Summary {
     pub fn new(options: &Options, contestants: &[Contestant], heats: Vec<Heat>) -> Self {
         let mut candidates: Vec<usize> = (0..contestants.len()).collect();
-        candidates.retain(|&index| BASELINES.contains(&contestants[index].label.as_str()));
+        candidates.retain(|&index| match &options.baseline {
+            Some(label) => contestants[index].label == *label,
+            None => BASELINES.contains(&contestants[index].label.as_str()),
+        });
         if candidates.is_empty() {
             candidates.push(0);
         }
@@ -80,10 +103,9 @@ impl Summary {
             .iter()
             .map(|heat| row(heat, contestants, &candidates))
             .collect();
-        let over = |&(name, groups)| geomean_over(&rows, name, groups);
+        let over = |&(name, covers)| geomean_over(&rows, name, covers);
         Self {
             profile: options.profile(),
-            rounds: options.rounds,
             scale: options.scale,
             baseline,
             contestants: contestants.into(),
@@ -143,20 +165,26 @@ fn row(heat: &Heat, contestants: &[Contestant], candidates: &[usize]) -> Row {
             samples: samples.clone(),
         }
     };
+    let results: Vec<Outcome> = (0..contestants.len()).map(outcome).collect();
+    let verdict = heat.workload.goal.map(|goal| {
+        let figures = (results.iter())
+            .filter_map(|each| Some((each.label.as_str(), each.figure(goal.figure)?)));
+        Verdict::new(goal, &Vec::from_iter(figures))
+    });
     Row {
+        is_core: heat.workload.is_core,
+        rounds: baseline.len(),
+        verdict,
         name: heat.workload.name,
         group: heat.workload.group,
         baseline: contestants[fastest].label.clone(),
         baseline_seconds: median(&times(baseline)),
-        results: (0..contestants.len()).map(outcome).collect(),
+        results,
     }
 }
 
-fn geomean_over(rows: &[Row], name: &'static str, groups: &[Group]) -> Option<Geomean> {
-    let rows: Vec<&Row> = rows
-        .iter()
-        .filter(|row| groups.contains(&row.group))
-        .collect();
+fn geomean_over(rows: &[Row], name: &'static str, covers: Covers) -> Option<Geomean> {
+    let rows: Vec<&Row> = rows.iter().filter(|row| covers(row)).collect();
     let of_contestant = |index: usize| {
         let ratios = || rows.iter().map(|row| row.results[index].ratios);
         let speeds: Vec<f64> = ratios().map(|ratios| ratios.speed_ratio).collect();
@@ -223,6 +251,7 @@ mod tests {
         let speeds = [
             ("pair", 8.0),
             ("syn", 2.0),
+            ("fill-table", 32.0),
             ("bursts", 100.0),
             ("hello-world", 1000.0),
         ];
@@ -231,7 +260,7 @@ mod tests {
         let speed = |mean: &Geomean| mean.results[0].speed_ratio.round();
         assert_eq!(
             summary.geomeans.iter().map(speed).collect::<Vec<_>>(),
-            [4.0, 2.0, 100.0]
+            [8.0, 4.0, 2.0, 32.0, 100.0]
         );
     }
 }

@@ -1,7 +1,8 @@
 //! The results as Markdown tables, aligned for a terminal.
 
 use crate::stats::median;
-use crate::summary::{Outcome, Ratios, Summary};
+use crate::summary::{Outcome, Ratios, Row, Summary};
+use banditalloc_benches::workloads::{Bound, Group, MAPPINGS};
 use std::iter;
 
 const MIB: f64 = (1 << 20) as f64;
@@ -16,12 +17,11 @@ pub fn render(summary: &Summary) -> String {
     let Summary {
         baseline,
         profile,
-        rounds,
         scale,
         ..
     } = summary;
-    let outcomes = || summary.workloads.iter().flat_map(|row| &row.results);
-    let mut text = format!("Profile {profile}, {rounds} rounds, scale {scale}.\n");
+    let outcomes = || plain(summary).flat_map(|row| &row.results);
+    let mut text = format!("Profile {profile}, scale {scale}.\n");
     if summary.timed().next().is_some() {
         text += &format!("\nSpeed against {baseline} (higher is faster), and spread:\n\n");
         text += &aligned(&speed(summary));
@@ -62,25 +62,60 @@ pub fn render(summary: &Summary) -> String {
     if lines.len() > 1 {
         text += &format!("\nOther figures:\n\n{}", aligned(&lines));
     }
+    let lines = goals(summary);
+    if lines.len() > 1 {
+        text += &format!(
+            "\nGoals, with the count of mappings in brackets:\n\n{}",
+            aligned(&lines)
+        );
+    }
     text
+}
+
+/// The rows that have more to show than their goal.
+fn plain(summary: &Summary) -> impl Iterator<Item = &Row> {
+    (summary.workloads.iter()).filter(|row| row.group != Group::Memory)
+}
+
+fn goals(summary: &Summary) -> Vec<Line> {
+    let mut lines = vec![header(summary)];
+    lines[0].extend(["bound".into(), "met".into()]);
+    for row in &summary.workloads {
+        let Some(verdict) = &row.verdict else {
+            continue;
+        };
+        let cell = |outcome: &Outcome| {
+            let figure = outcome.figure(verdict.goal.figure)?;
+            Some(match outcome.figure(MAPPINGS) {
+                Some(mappings) => format!("{figure:.0} {:>6}", format!("[{mappings:.0}]")),
+                None => format!("{figure:.0}"),
+            })
+        };
+        let bound = verdict.bound.map(|bound| match verdict.goal.bound {
+            Bound::AtLeast(_) => format!("≥ {bound:.0}"),
+            _ => format!("≤ {bound:.0}"),
+        });
+        let met = verdict.met.map(|met| if met { "yes" } else { "NO" }.into());
+        let title = format!("{}: {}", row.name, verdict.goal.figure);
+        lines.push(line(
+            &title,
+            row.results.iter().map(cell).chain([bound, met]),
+        ));
+    }
+    lines
 }
 
 /// The median of each figure that a sample reported.
 fn figures(summary: &Summary) -> Vec<Line> {
     let mut lines = vec![header(summary)];
-    for row in &summary.workloads {
+    for row in plain(summary) {
         let firsts = row
             .results
             .iter()
             .map(|outcome| &outcome.samples[0].figures);
         let fullest = firsts.max_by_key(|figures| figures.len());
         for (name, _) in fullest.into_iter().flatten() {
-            let cell = |outcome: &Outcome| {
-                let all = outcome.samples.iter().flat_map(|sample| &sample.figures);
-                let named = all.filter(|figure| figure.0 == *name);
-                let values: Vec<f64> = named.map(|figure| figure.1).collect();
-                (!values.is_empty()).then(|| format!("{:.1}", median(&values)))
-            };
+            let cell = |outcome: &Outcome| Some(format!("{:.1}", outcome.figure(name)?));
             let title = format!("{}: {name}", row.name);
             lines.push(line(&title, row.results.iter().map(cell)));
         }
@@ -144,10 +179,7 @@ fn header(summary: &Summary) -> Line {
 }
 
 fn per_workload(summary: &Summary, cell: Cell) -> Vec<Line> {
-    let rows = summary
-        .workloads
-        .iter()
-        .map(|row| line(row.name, row.results.iter().map(cell)));
+    let rows = plain(summary).map(|row| line(row.name, row.results.iter().map(cell)));
     iter::once(header(summary)).chain(rows).collect()
 }
 
