@@ -1,141 +1,179 @@
 //! C++'s `operator new` and `operator delete`, under their Itanium ABI names.
 //!
-//! A program may replace some forms and count on the others to call them. So only the plain and the
-//! aligned form reach the heap, and the rest call those through the loader, as the standard says.
-//! Those two go through the loader to `malloc` and `free`, as the C++ runtime's do.
+//! ```text
+//! nothing is replaced     every form ─► the heap's fast path, inlined
+//! something is            new[] ─► new ─► malloc, and likewise for delete, each through the loader
+//! no memory               the same form in the caller's C++ runtime, which can throw
+//! ```
+//!
+//! A program may replace some forms, or `malloc`, and count on the rest to call them. The second
+//! line is the order that the standard gives for that.
 
-use crate::forward::{bound, forward};
+mod objects;
+mod replaced;
+mod runtime;
+
+use crate::forward::bound;
+use banditalloc::malloc as c;
 use core::ffi::{CStr, c_void};
-use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
-use core::{mem, ptr};
+use core::mem;
+use core::sync::atomic::AtomicPtr;
 
 type Block = *mut c_void;
 /// A reference to `std::nothrow`.
 type Nothrow = *const c_void;
 
-fn malloc(size: usize) -> Block {
-    // SAFETY: every `malloc` has this signature.
-    unsafe { mem::transmute::<*const (), extern "C" fn(usize) -> Block>(bound!(malloc))(size) }
+/// Calls the function at an address.
+macro_rules! call {
+    (@inferred $argument:expr) => { _ };
+    ($function:expr, $($argument:expr),+ => $result:ty) => {
+        mem::transmute::<
+            *const (),
+            unsafe extern "C-unwind" fn($(call!(@inferred $argument)),+) -> $result,
+        >($function)($($argument),+)
+    };
 }
 
-fn aligned_alloc(align: usize, size: usize) -> Block {
-    type AlignedAlloc = extern "C" fn(usize, usize) -> Block;
-    // SAFETY: every `aligned_alloc` has this signature.
-    unsafe { mem::transmute::<*const (), AlignedAlloc>(bound!(aligned_alloc))(align, size) }
+/// Takes a block straight from the heap, or through the loader from the program's C functions.
+macro_rules! allocate {
+    (heap: $size:ident) => { c::malloc($size) };
+    (heap: $size:ident, $align:ident) => { c::aligned_alloc($align, $size) };
+    // Another `malloc` may give null for zero bytes.
+    (loader: $size:ident) => { call!(bound!(malloc), $size.max(1) => Block) };
+    (loader: $size:ident, $align:ident) => {
+        call!(bound!(aligned_alloc), $align, $size.max(1) => Block)
+    };
 }
 
-fn is_ours(function: *const ()) -> bool {
-    // The linker puts these at the start of this library and at the end of its code.
-    unsafe extern "C" {
-        static __ehdr_start: u8;
-        static _etext: u8;
-    }
-    (&raw const __ehdr_start..&raw const _etext).contains(&function.cast())
-}
-
-/// The C++ runtime's version of an operator, which knows how to call the new-handler and to throw.
-#[cold]
-fn in_runtime(name: &str, known: &AtomicPtr<c_void>) -> Option<*mut c_void> {
-    // A program with its own `new` comes here at each `new (std::nothrow)`.
-    if !known.load(Relaxed).is_null() {
-        return Some(known.load(Relaxed));
-    }
-    let name = CStr::from_bytes_with_nul(name.as_bytes()).ok()?.as_ptr();
-    // SAFETY: the names are terminated, and `dlopen` loads nothing.
-    unsafe {
-        // A runtime that came with a plug-in is not in the global scope.
-        let opened = [c"libstdc++.so.6", c"libc++.so.1"].into_iter();
-        let opened = opened
-            .map(|file| libc::dlopen(file.as_ptr(), libc::RTLD_LAZY | libc::RTLD_NOLOAD))
-            .filter(|library| !library.is_null());
-        let scopes = [libc::RTLD_NEXT].into_iter().chain(opened);
-        scopes
-            .map(|scope| libc::dlsym(scope, name))
-            .find(|function| !function.is_null())
-            .inspect(|&function| known.store(function, Relaxed))
-    }
-}
-
-#[cold]
-fn cannot_throw() -> Block {
-    eprintln!("banditalloc: out of memory, and no C++ runtime to throw std::bad_alloc");
-    std::process::abort()
-}
-
-/// Defines a `new` that tries `$attempt`. If that gives null it leaves the job to the runtime's
-/// version, and without one gives `$last_resort`.
-macro_rules! new {
-    ($name:ident($($argument:ident: $type:ty),*) = $attempt:expr, else $last_resort:expr) => {
-        /// # Safety
-        /// As for the C++ operator.
-        #[unsafe(no_mangle)]
-        #[allow(unused_unsafe)]
-        unsafe extern "C-unwind" fn $name($($argument: $type),*) -> Block {
-            // SAFETY: the caller's promise, and the runtime's version has this signature.
-            unsafe {
-                let block: Block = $attempt;
-                if !block.is_null() {
-                    return block;
-                }
-                static KNOWN: AtomicPtr<c_void> = AtomicPtr::new(ptr::null_mut());
-                match in_runtime(concat!(stringify!($name), "\0"), &KNOWN) {
-                    Some(function) => mem::transmute::<
-                        *mut c_void,
-                        unsafe extern "C-unwind" fn($($type),*) -> Block,
-                    >(function)($($argument),*),
-                    None => $last_resort,
-                }
+macro_rules! symbol {
+    ($name:ident) => {
+        const {
+            match CStr::from_bytes_with_nul(concat!(stringify!($name), "\0").as_bytes()) {
+                Ok(name) => name,
+                Err(_) => unreachable!(),
             }
         }
     };
 }
 
-/// Defines a `new (std::nothrow)`. Only the runtime can catch what a replaced `new` throws.
-macro_rules! new_nothrow {
-    ($name:ident($($argument:ident),*) = $attempt:expr, unless $($replaced:ident)|+) => {
-        new!(
-            $name($($argument: usize,)* _tag: Nothrow) =
-                if $(is_ours(bound!($replaced)))&&+ { $attempt } else { ptr::null_mut() },
-            else ptr::null_mut()
-        );
+/// Defines a `new`. Once the program has replaced anything, `$otherwise` stands in for the heap.
+///
+/// The rare paths are functions of their own, so that the fast one needs hardly any frame.
+macro_rules! new {
+    ($name:ident($size:ident $(, $align:ident)? $(; $tag:ident)?) = $otherwise:expr) => {
+        /// # Safety
+        /// As for the C++ operator.
+        #[unsafe(no_mangle)]
+        unsafe extern "C-unwind" fn $name(
+            $size: usize $(, $align: usize)? $(, $tag: Nothrow)?
+        ) -> Block {
+            /// # Safety
+            /// As for the C++ operator.
+            #[inline(never)]
+            unsafe extern "C-unwind" fn forward(
+                $size: usize $(, $align: usize)? $(, $tag: Nothrow)?
+            ) -> Block {
+                // SAFETY: the caller's promise, and each function is called with its signature.
+                unsafe {
+                    let block: Block = $otherwise;
+                    if block.is_null() { fail($size $(, $align)? $(, $tag)?) } else { block }
+                }
+            }
+
+            /// # Safety
+            /// As for the C++ operator.
+            #[cold]
+            #[inline(never)]
+            unsafe extern "C-unwind" fn fail(
+                $size: usize $(, $align: usize)? $(, $tag: Nothrow)?
+            ) -> Block {
+                let Some((operator, size)) = runtime::take_over(symbol!($name), $size) else {
+                    new!(@without_runtime $($tag)?)
+                };
+                // SAFETY: the caller's promise, since it is the same operator.
+                unsafe { call!(operator, size $(, $align)? $(, $tag)? => Block) }
+            }
+
+            // SAFETY: the caller's promise.
+            unsafe {
+                if replaced::anything() {
+                    return forward($size $(, $align)? $(, $tag)?);
+                }
+                let block = allocate!(heap: $size $(, $align)?);
+                if block.is_null() { fail($size $(, $align)? $(, $tag)?) } else { block }
+            }
+        }
+    };
+    (@without_runtime) => { runtime::cannot_throw() };
+    (@without_runtime $tag:ident) => { return core::ptr::null_mut() };
+}
+
+/// Defines the four forms of `new` that take the same size and alignment.
+macro_rules! news {
+    ($one:ident, $array:ident, $one_nothrow:ident, $array_nothrow:ident: $($argument:ident),+) => {
+        new!($one($($argument),+) = allocate!(loader: $($argument),+));
+        new!($array($($argument),+) = call!(bound!($one), $($argument),+ => Block));
+        news!(@nothrow $one_nothrow($($argument),+) = $one);
+        news!(@nothrow $array_nothrow($($argument),+) = $array, $one);
+    };
+    (@nothrow $name:ident($($argument:ident),+) = $throwing:ident $(, $below:ident)?) => {
+        new!($name($($argument),+; tag) = {
+            if objects::is_ours(bound!($throwing)) $(&& objects::is_ours(bound!($below)))? {
+                allocate!(loader: $($argument),+)
+            } else {
+                // Only a runtime can catch what the program's `new` throws.
+                static KNOWN: AtomicPtr<()> = AtomicPtr::new(core::ptr::null_mut());
+                return match runtime::operator(symbol!($name), &KNOWN) {
+                    Some(operator) => call!(operator, $($argument,)+ tag => Block),
+                    None => call!(bound!($throwing), $($argument),+ => Block),
+                };
+            }
+        });
     };
 }
 
-new!(_Znwm(size: usize) = malloc(size), else cannot_throw());
-new!(_ZnwmSt11align_val_t(size: usize, align: usize) = aligned_alloc(align, size), else cannot_throw());
-
-new_nothrow!(_ZnwmRKSt9nothrow_t(size) = malloc(size), unless _Znwm);
-new_nothrow!(_ZnamRKSt9nothrow_t(size) = malloc(size), unless _Znwm | _Znam);
-new_nothrow!(
-    _ZnwmSt11align_val_tRKSt9nothrow_t(size, align) = aligned_alloc(align, size),
-    unless _ZnwmSt11align_val_t
-);
-new_nothrow!(
-    _ZnamSt11align_val_tRKSt9nothrow_t(size, align) = aligned_alloc(align, size),
-    unless _ZnwmSt11align_val_t | _ZnamSt11align_val_t
-);
+/// Defines each `delete`, with the function that it calls once the program has replaced anything.
+///
+/// None uses the size: to do no harm when that is wrong, it would have to read the page map anyway.
+macro_rules! deletes {
+    ($($name:ident($($argument:ident: $type:ty),*) = $target:ident($($passed:ident)?);)*) => {$(
+        /// # Safety
+        /// As for the C++ operator.
+        #[unsafe(no_mangle)]
+        unsafe extern "C-unwind" fn $name(block: Block $(, $argument: $type)*) {
+            // SAFETY: the caller's promise, and the target takes these arguments. If nothing is
+            // replaced, every `new` takes its blocks from the heap.
+            unsafe {
+                if replaced::anything() {
+                    return call!(bound!($target), block $(, $passed)? => ());
+                }
+                c::free(block)
+            }
+        }
+    )*};
+}
 
 // `w` and `l` in a name mean one object, and `a` an array. `m` is a size.
-forward! {
-    _Znam(size: usize) -> Block = _Znwm(size);
-    _ZdlPv(block: Block) = free(block);
-    _ZdaPv(block: Block) = _ZdlPv(block);
-    _ZdlPvm(block: Block, _size: usize) = _ZdlPv(block);
-    _ZdaPvm(block: Block, _size: usize) = _ZdaPv(block);
-    _ZdlPvRKSt9nothrow_t(block: Block, _tag: Nothrow) = _ZdlPv(block);
-    _ZdaPvRKSt9nothrow_t(block: Block, _tag: Nothrow) = _ZdaPv(block);
+news!(_Znwm, _Znam, _ZnwmRKSt9nothrow_t, _ZnamRKSt9nothrow_t: size);
+news!(
+    _ZnwmSt11align_val_t,
+    _ZnamSt11align_val_t,
+    _ZnwmSt11align_val_tRKSt9nothrow_t,
+    _ZnamSt11align_val_tRKSt9nothrow_t: size, align
+);
 
-    _ZnamSt11align_val_t(size: usize, align: usize) -> Block
-        = _ZnwmSt11align_val_t(size, align);
-    _ZdlPvSt11align_val_t(block: Block, _align: usize) = free(block);
-    _ZdaPvSt11align_val_t(block: Block, align: usize)
-        = _ZdlPvSt11align_val_t(block, align);
-    _ZdlPvmSt11align_val_t(block: Block, _size: usize, align: usize)
-        = _ZdlPvSt11align_val_t(block, align);
-    _ZdaPvmSt11align_val_t(block: Block, _size: usize, align: usize)
-        = _ZdaPvSt11align_val_t(block, align);
-    _ZdlPvSt11align_val_tRKSt9nothrow_t(block: Block, align: usize, _tag: Nothrow)
-        = _ZdlPvSt11align_val_t(block, align);
-    _ZdaPvSt11align_val_tRKSt9nothrow_t(block: Block, align: usize, _tag: Nothrow)
-        = _ZdaPvSt11align_val_t(block, align);
+deletes! {
+    _ZdlPv() = free();
+    _ZdaPv() = _ZdlPv();
+    _ZdlPvm(_size: usize) = _ZdlPv();
+    _ZdaPvm(_size: usize) = _ZdaPv();
+    _ZdlPvRKSt9nothrow_t(_tag: Nothrow) = _ZdlPv();
+    _ZdaPvRKSt9nothrow_t(_tag: Nothrow) = _ZdaPv();
+
+    _ZdlPvSt11align_val_t(_align: usize) = free();
+    _ZdaPvSt11align_val_t(align: usize) = _ZdlPvSt11align_val_t(align);
+    _ZdlPvmSt11align_val_t(_size: usize, align: usize) = _ZdlPvSt11align_val_t(align);
+    _ZdaPvmSt11align_val_t(_size: usize, align: usize) = _ZdaPvSt11align_val_t(align);
+    _ZdlPvSt11align_val_tRKSt9nothrow_t(align: usize, _tag: Nothrow) = _ZdlPvSt11align_val_t(align);
+    _ZdaPvSt11align_val_tRKSt9nothrow_t(align: usize, _tag: Nothrow) = _ZdaPvSt11align_val_t(align);
 }
