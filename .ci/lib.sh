@@ -27,5 +27,6 @@ debian_toolchain=(rustc-web cargo-web rust-web-src)
 # cross VERB ARGUMENTS...
 # Runs that toolchain's cargo by its full path, so that nothing changes what `cargo` means.
 cross() {
-    RUSTC=/usr/bin/rustc RUSTC_BOOTSTRAP=1 /usr/bin/cargo "$1" --quiet -Zbuild-std "${@:2}"
+    RUSTC=/usr/bin/rustc RUSTC_BOOTSTRAP=1 CARGO_PROFILE_DEV_DEBUG=false CARGO_INCREMENTAL=0 \
+        /usr/bin/cargo "$1" --quiet -Zbuild-std "${@:2}"
 }
