@@ -22,6 +22,11 @@ static STATIC_PLUGIN: Program = operators!("-shared", "-static-libstdc++");
 static OWN_UNWINDER: Program = operators!("-shared", "-static-libstdc++", "-static-libgcc");
 static OLD_HASH: Program = operators!("-shared", "-static-libstdc++", "-Wl,--hash-style=sysv");
 static HIDDEN: Program = operators!("-shared", "-static-libstdc++", "-Wl,--exclude-libs,ALL");
+static HALF_HIDDEN: Program = operators!(
+    "-shared",
+    "-static-libstdc++",
+    "-Wl,--version-script=only_operators.map"
+);
 static LIBCXX_PLUGIN: Program = operators!(libcxx, "-shared");
 static HOST: Program = Program::new("host.c", &["-ldl"]);
 static RIVAL: Program = Program::new("rival.cpp", &["-shared"]);
@@ -68,6 +73,14 @@ pub fn all() -> Vec<Trial> {
         &HOST,
         &[&HIDDEN],
         &FAILURES[..4],
+    ));
+    // Its handler is called, but can only give up.
+    let hopeless = [0, 1, 3, 4].map(|index| FAILURES[index]);
+    all.extend(failures(
+        "half_hidden_runtime",
+        &HOST,
+        &[&HALF_HIDDEN],
+        &hopeless,
     ));
     let several = [&STATIC_PLUGIN, &OWN_UNWINDER, &OLD_HASH, &PLUGIN];
     all.extend(failures("several_plugins", &HOST, &several, &FAILURES));
