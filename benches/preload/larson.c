@@ -1,21 +1,43 @@
 // Larson and Krishnan's server simulation: each thread replaces random blocks for a while, then
 // starts a successor that inherits them, and exits. The work is fixed, and a checksum is printed.
 //
+// As C it calls malloc and free. As C++ it calls new[] and delete[], and with SIZED defined it
+// tells delete[] the size.
+//
 // usage: larson THREADS REPLACEMENTS
 
 #include <pthread.h>
 #include <semaphore.h>
+#include <stdalign.h>
 #include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
 
 enum { SLOTS = 5000, PER_THREAD = 100 * SLOTS, MIN_SIZE = 8, MAX_SIZE = 1000 };
 
+typedef struct {
+    unsigned char *bytes;
+#ifdef SIZED
+    size_t size;
+#endif
+} Block;
+
+#if defined SIZED
+static Block obtain(size_t size) { return {new unsigned char[size], size}; }
+static void release(Block block) { operator delete[](block.bytes, block.size); }
+#elif defined __cplusplus
+static Block obtain(size_t size) { return {new unsigned char[size]}; }
+static void release(Block block) { delete[] block.bytes; }
+#else
+static Block obtain(size_t size) { return (Block){malloc(size)}; }
+static void release(Block block) { free(block.bytes); }
+#endif
+
 // What passes from a thread to its successor.
 typedef struct {
-    _Alignas(128) uint64_t seed;
+    alignas(128) uint64_t seed;
     long replacements_left;
-    unsigned char **slots;
+    Block *slots;
 } Estate;
 
 static sem_t finished;
@@ -25,23 +47,23 @@ static uint32_t below(uint64_t *seed, uint32_t bound) {
     return (*seed >> 32) * bound >> 32;
 }
 
-static unsigned char *new_block(uint64_t *seed) {
+static Block new_block(uint64_t *seed) {
     uint32_t size = MIN_SIZE + below(seed, MAX_SIZE - MIN_SIZE + 1);
-    unsigned char *block = malloc(size);
-    if (!block) abort();
-    block[0] = block[size - 1] = size;
+    Block block = obtain(size);
+    if (!block.bytes) abort();
+    block.bytes[0] = block.bytes[size - 1] = size;
     return block;
 }
 
 static void start_heir(Estate *estate);
 
 static void *work(void *argument) {
-    Estate *estate = argument;
+    Estate *estate = (Estate *)argument;
     uint64_t seed = estate->seed;
     long count = estate->replacements_left < PER_THREAD ? estate->replacements_left : PER_THREAD;
     for (long done = 0; done < count; done++) {
-        unsigned char **slot = &estate->slots[below(&seed, SLOTS)];
-        free(*slot);
+        Block *slot = &estate->slots[below(&seed, SLOTS)];
+        release(*slot);
         *slot = new_block(&seed);
     }
     estate->seed = seed;
@@ -62,7 +84,7 @@ int main(int argc, char **argv) {
     if (threads < 1 || threads > 1000) return fputs("usage: larson THREADS REPLACEMENTS\n", stderr), 2;
     // As in the original, the main thread allocates and shuffles everyone's first blocks.
     uint64_t seed = 0, checksum = 0;
-    unsigned char **blocks = calloc(count, sizeof *blocks);
+    Block *blocks = (Block *)calloc(count, sizeof *blocks);
     for (int next = 0; next < count; next++) {
         uint32_t other = below(&seed, next + 1);
         blocks[next] = blocks[other];
@@ -71,13 +93,13 @@ int main(int argc, char **argv) {
     Estate estates[threads];
     sem_init(&finished, 0, 0);
     for (int line = 0; line < threads; line++) {
-        estates[line] = (Estate){line + 1, atol(argv[2]) / threads, blocks + line * SLOTS};
+        estates[line] = (Estate){line + 1u, atol(argv[2]) / threads, blocks + line * SLOTS};
         start_heir(&estates[line]);
     }
     for (int line = 0; line < threads; line++) sem_wait(&finished);
     for (int index = 0; index < count; index++) {
-        checksum = checksum * 31 + blocks[index][0];
-        free(blocks[index]);
+        checksum = checksum * 31 + blocks[index].bytes[0];
+        release(blocks[index]);
     }
     printf("%llu\n", (unsigned long long)checksum);
 }

@@ -1,7 +1,7 @@
 //! A contestant's process: runs one workload once and prints a [`Sample`] as JSON.
 
 use crate::process;
-use crate::workloads::{self, Controls, Group, Job};
+use crate::workloads::{self, BUSY, Controls, Group, Job};
 use serde::{Deserialize, Serialize};
 use std::path::Path;
 use std::process::ExitCode;
@@ -54,12 +54,17 @@ pub struct Background {
 /// What one run of one workload measured.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Sample {
-    /// Wall time of the workload, without starting the process or reading the input.
+    /// Wall time of the workload, without starting the process or reading the input. For a
+    /// service, only the time that it spent on requests.
     pub seconds: f64,
     /// The workload's result, which does not depend on the allocator.
     pub checksum: u64,
     /// The most memory the process had resident. Linux only.
     pub peak_rss_bytes: Option<u64>,
+    /// The mean of its resident memory over time. Present for [`Group::Service`], on Linux.
+    pub mean_rss_bytes: Option<u64>,
+    /// The page faults of the workload. Linux only.
+    pub page_faults: Option<u64>,
     /// The mean of the probe's readings, if there is a probe and it was asked for.
     pub cached_bytes: Option<u64>,
     /// Present if the allocator has a probe, and its background thread ran.
@@ -126,24 +131,30 @@ fn take_sample(
         let checksum = (workload.run)(&job);
         (start.elapsed().as_secs_f64(), checksum)
     };
-    let ((seconds, checksum), cached_bytes) = match probe.filter(|_| probe_wanted) {
-        Some(probe) => {
-            let (result, mean) = with_probe(move || probe().cached_bytes, timed);
-            (result, Some(mean))
-        }
-        None => (timed(), None),
-    };
+    let cached = probe
+        .filter(|_| probe_wanted)
+        .map(|probe| move || probe().cached_bytes);
+    let is_watched = workload.group == Group::Service && process::rss_bytes().is_some();
+    let rss = is_watched.then_some(|| process::rss_bytes().unwrap_or(0));
+    let faults_before = process::page_faults();
+    let (((wall_seconds, checksum), cached_bytes), mean_rss_bytes) =
+        with_probe(rss, || with_probe(cached, timed));
+    let faults = process::page_faults().zip(faults_before);
     afterwards(&job);
+    let mut figures = job.into_figures();
+    let busy = figures.extract_if(.., |figure| figure.0 == BUSY).next();
     Ok(Sample {
-        seconds,
+        seconds: busy.map_or(wall_seconds, |(_, millis)| millis / 1e3),
         checksum,
+        mean_rss_bytes,
+        page_faults: faults.map(|(after, before)| after - before),
         peak_rss_bytes: process::peak_rss_bytes(),
         cached_bytes,
-        background: probe.and_then(|probe| background(probe(), seconds)),
+        background: probe.and_then(|probe| background(probe(), wall_seconds)),
         aftermath: (workload.group == Group::Aftermath)
             .then(aftermath)
             .flatten(),
-        figures: job.into_figures(),
+        figures,
     })
 }
 
@@ -170,8 +181,14 @@ fn aftermath() -> Option<Aftermath> {
     })
 }
 
-/// Runs `work`, and returns with its result the mean of the probe's readings meanwhile.
-fn with_probe<T>(probe: impl Fn() -> u64 + Send + 'static, work: impl FnOnce() -> T) -> (T, u64) {
+/// Runs `work`, and returns with its result the mean of the probe's readings meanwhile, if any.
+fn with_probe<T>(
+    probe: Option<impl Fn() -> u64 + Send + 'static>,
+    work: impl FnOnce() -> T,
+) -> (T, Option<u64>) {
+    let Some(probe) = probe else {
+        return (work(), None);
+    };
     let (running, finished) = mpsc::channel::<()>();
     let sampler = thread::spawn(move || {
         let (mut sum, mut readings) = (0, 0);
@@ -183,7 +200,7 @@ fn with_probe<T>(probe: impl Fn() -> u64 + Send + 'static, work: impl FnOnce() -
     });
     let result = work();
     drop(running);
-    (result, sampler.join().expect("the probe panicked"))
+    (result, Some(sampler.join().expect("the probe panicked")))
 }
 
 #[cfg(test)]
@@ -193,7 +210,7 @@ mod tests {
     #[test]
     fn a_probe_is_read_however_short_the_run() {
         for pause in [Duration::ZERO, PROBE_INTERVAL * 4] {
-            assert_eq!(with_probe(|| 42, || thread::sleep(pause)).1, 42);
+            assert_eq!(with_probe(Some(|| 42), || thread::sleep(pause)).1, Some(42));
         }
     }
 }

@@ -1,22 +1,26 @@
 //! What Linux says about this process. Elsewhere, all of it is `None`.
 
-use std::fs;
+use std::fs::{self, File};
+use std::io::Read;
 use std::path::{Path, PathBuf};
 
-fn status(task: &Path, field: &str) -> Option<u64> {
-    let status = fs::read_to_string(task.join("status")).ok()?;
+/// Allocates nothing, so that watching an idle program does not wake its allocator.
+fn status(file: impl AsRef<Path>, field: &str) -> Option<u64> {
+    let mut bytes = [0; 8192];
+    let length = File::open(file).ok()?.read(&mut bytes).ok()?;
+    let status = str::from_utf8(&bytes[..length]).ok()?;
     let value = status.lines().find_map(|line| line.strip_prefix(field))?;
     value.split_whitespace().next()?.parse().ok()
 }
 
 /// `VmHWM` starts afresh at `exec`, whereas `ru_maxrss` would include the runner's own peak.
 pub fn peak_rss_bytes() -> Option<u64> {
-    Some(status(Path::new("/proc/self"), "VmHWM:")? * 1024)
+    Some(status("/proc/self/status", "VmHWM:")? * 1024)
 }
 
 /// The memory that is resident now.
 pub fn rss_bytes() -> Option<u64> {
-    Some(status(Path::new("/proc/self"), "VmRSS:")? * 1024)
+    Some(status("/proc/self/status", "VmRSS:")? * 1024)
 }
 
 /// How many mappings there are.
@@ -41,7 +45,7 @@ fn other_threads() -> Option<impl Iterator<Item = PathBuf>> {
 
 /// How often the other threads have gone to sleep.
 pub fn wake_ups() -> Option<u64> {
-    let count = |task: PathBuf| status(&task, "voluntary_ctxt_switches:");
+    let count = |task: PathBuf| status(task.join("status"), "voluntary_ctxt_switches:");
     Some(other_threads()?.filter_map(count).sum())
 }
 

@@ -2,12 +2,12 @@
 
 use crate::options::Options;
 use crate::programs::{LIBRARY_VARIABLE, PACKAGE_DIR, output};
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use serde::Serialize;
 use std::collections::BTreeMap;
-use std::env;
 use std::path::{self, Path, PathBuf};
 use std::process::Command;
+use std::{env, fs};
 
 pub const BASELINES: [&str; 1] = ["mimalloc"];
 
@@ -42,8 +42,11 @@ pub fn build(target_dir: &Path, dir: &Path) -> Result<()> {
 pub fn assemble(options: &Options, target_dir: &Path, dir: &Path) -> Result<Vec<Contestant>> {
     let installed = PathBuf::from(format!("/usr/lib/{}-linux-gnu", env::consts::ARCH));
     let ours = target_dir.join("release/libbanditalloc_preload.so");
-    let mut libraries = vec![
+    let copy = dir.join("libcontrol.so");
+    fs::copy(&ours, &copy).with_context(|| format!("cannot copy {}", ours.display()))?;
+    let mut libraries: Vec<(String, PathBuf)> = vec![
         ("banditalloc".into(), ours),
+        ("control".into(), copy),
         ("mimalloc".into(), dir.join("libmimalloc.so")),
         ("jemalloc".into(), installed.join("libjemalloc.so.2")),
         (
@@ -52,6 +55,13 @@ pub fn assemble(options: &Options, target_dir: &Path, dir: &Path) -> Result<Vec<
         ),
         ("glibc".into(), PathBuf::new()),
     ];
+    for label in &options.allocators {
+        let is_known = libraries.iter().any(|(each, _)| each == label);
+        ensure!(is_known, "no library is labelled `{label}`");
+    }
+    if !options.allocators.is_empty() {
+        libraries.retain(|(label, _)| options.allocators.contains(label));
+    }
     for extra in &options.extra {
         let label = extra.file_stem().unwrap_or_default().to_string_lossy();
         libraries.push((label.into_owned(), path::absolute(extra)?));

@@ -5,6 +5,8 @@
 
 mod lineup;
 mod options;
+#[path = "../../src/bin/race/pairing.rs"]
+mod pairing;
 mod programs;
 #[path = "../../src/bin/race/sampling.rs"]
 mod sampling;
@@ -41,7 +43,7 @@ fn main() -> Result<()> {
     }
     let contestants = lineup::assemble(&options, target_dir, &dir)?;
     let heats = sampling::race(&workloads, &contestants, &dir, &options)?;
-    let summary = Summary::new(&options, &contestants, heats);
+    let summary = Summary::new(&options, &contestants, heats)?;
     print!("{}", table::render(&summary));
     Ok(())
 }

@@ -1,10 +1,11 @@
 //! The command line.
 
+use crate::pairing::Pairing;
 use crate::programs;
 use anyhow::{Result, ensure};
 use banditalloc_benches::contestant::parse_scale;
 use banditalloc_benches::workloads::Workload;
-use clap::{Parser, value_parser};
+use clap::Parser;
 use std::path::PathBuf;
 
 /// Races the preload library against other malloc replacements.
@@ -14,15 +15,14 @@ pub struct Options {
     /// Workloads, by the start of their name or by group (synthetic, real)
     #[arg(short, long, value_name = "NAMES", value_delimiter = ',')]
     workloads: Vec<String>,
+    /// Libraries, by label [default: banditalloc,control,mimalloc,jemalloc,tcmalloc,glibc]
+    #[arg(short, long, value_name = "LABELS", value_delimiter = ',')]
+    pub allocators: Vec<String>,
     /// Also race this library
     #[arg(long, value_name = "FILE.so")]
     pub extra: Vec<PathBuf>,
-    /// Take ratios against this library
-    #[arg(long, value_name = "LABEL")]
-    pub baseline: Option<String>,
-    /// Samples of each library on each workload [default: 5]
-    #[arg(short, long, value_parser = value_parser!(u16).range(1..))]
-    pub rounds: Option<u16>,
+    #[command(flatten)]
+    pub pairing: Pairing,
     /// Lengthen or shorten larson by this factor
     #[arg(short, long, default_value_t = 1.0, value_parser = parse_scale)]
     pub scale: f64,

@@ -15,11 +15,34 @@ const CLIENTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../preload/client
 /// Names the library for a sample, or is empty for none. The process that measures preloads nothing.
 pub const LIBRARY_VARIABLE: &str = "PRELOAD_RACE_LIBRARY";
 
+/// The name, the compiler and the flags of each way that larson gets and frees its blocks.
+const LARSON_BUILDS: [(&str, &str, &[&str]); 3] = [
+    ("c", "cc", &[]),
+    ("plain", "c++", &["-xc++"]),
+    (
+        "sized",
+        "c++",
+        &["-xc++", "-fsized-deallocation", "-DSIZED"],
+    ),
+];
+
 /// The input of each job is the directory that [`prepare`] filled.
-pub static ALL: [Workload; 8] = [
-    Workload::new("larson-1", Group::Synthetic, |job| larson(job, "1")),
-    Workload::new("larson-2", Group::Synthetic, |job| larson(job, "2")),
-    Workload::new("larson-8", Group::Synthetic, |job| larson(job, "8")),
+pub static ALL: [Workload; 12] = [
+    Workload::new("larson-1", Group::Synthetic, |job| larson(job, "c", "1")),
+    Workload::new("larson-2", Group::Synthetic, |job| larson(job, "c", "2")),
+    Workload::new("larson-8", Group::Synthetic, |job| larson(job, "c", "8")),
+    Workload::new("new-plain-2", Group::Synthetic, |job| {
+        larson(job, "plain", "2")
+    }),
+    Workload::new("new-plain-8", Group::Synthetic, |job| {
+        larson(job, "plain", "8")
+    }),
+    Workload::new("new-sized-2", Group::Synthetic, |job| {
+        larson(job, "sized", "2")
+    }),
+    Workload::new("new-sized-8", Group::Synthetic, |job| {
+        larson(job, "sized", "8")
+    }),
     Workload::new("python", Group::Real, |job| client(job, "python")),
     Workload::new("git", Group::Real, |job| client(job, "git")),
     Workload::new("sort", Group::Real, |job| client(job, "sort")),
@@ -27,9 +50,10 @@ pub static ALL: [Workload; 8] = [
     Workload::new("cargo", Group::Real, |job| client(job, "cargo")),
 ];
 
-fn larson(job: &Job, threads: &str) -> u64 {
+fn larson(job: &Job, build: &str, threads: &str) -> u64 {
     let replacements = format!("{:.0}", 12e6 * job.scale);
-    checksum(Command::new(Path::new(job.input).join("larson")).args([threads, &replacements]))
+    let program = Path::new(job.input).join(format!("larson-{build}"));
+    checksum(Command::new(program).args([threads, &replacements]))
 }
 
 fn client(job: &Job, name: &str) -> u64 {
@@ -53,9 +77,17 @@ pub fn output(command: &mut Command) -> Result<Vec<u8>> {
 }
 
 pub fn prepare(dir: &Path) -> Result<()> {
-    let mut compiler = Command::new("cc");
-    compiler.args(["-O2", "-pthread", "larson.c", "-o"]);
-    output(compiler.arg(dir.join("larson")).current_dir(PACKAGE_DIR))?;
+    for (build, compiler, flags) in LARSON_BUILDS {
+        let mut compiler = Command::new(compiler);
+        compiler
+            .args(flags)
+            .args(["-O2", "-pthread", "larson.c", "-o"]);
+        output(
+            compiler
+                .arg(dir.join(format!("larson-{build}")))
+                .current_dir(PACKAGE_DIR),
+        )?;
+    }
     output(Command::new(CLIENTS).arg("prepare").arg(dir)).map(drop)
 }
 

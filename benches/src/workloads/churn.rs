@@ -28,6 +28,23 @@ pub fn large(job: &Job) -> u64 {
     replace_one(&mut seeded(0), &(64 << 10..=8 << 20), 20, job.times(15_000))
 }
 
+/// Replaces a random one of 32 buffers, and writes a header to the new one. Their sizes lie within
+/// `doublings` of 32 KiB.
+pub fn io_buffers(job: &Job, doublings: usize) -> u64 {
+    let mut rng = seeded(0);
+    let mut buffers: [Vec<u8>; 32] = Default::default();
+    let mut checksum = 0;
+    for step in 0..job.times(2_000_000) {
+        // Each doubling is as likely as the next; uniform sizes would nearly all be large.
+        let size = ((33 << 10) + below(&mut rng, 31 << 10)) << below(&mut rng, doublings);
+        let slot = &mut buffers[below(&mut rng, 32)];
+        checksum += slot.first().map_or(0, |&tag| u64::from(tag));
+        *slot = Vec::with_capacity(size);
+        black_box(slot).extend([step as u8; 64]);
+    }
+    checksum
+}
+
 /// Each step empties a random slot or fills it, so allocations and frees come in no fixed order.
 fn mixed(sizes: &Sizes, slot_count: usize, steps: usize) -> u64 {
     let mut rng = seeded(0);

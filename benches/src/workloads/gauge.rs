@@ -44,3 +44,8 @@ pub fn rss_later(job: &Job) {
 pub fn peak_rss(job: &Job) {
     report(job, PEAK_RSS, process::peak_rss_bytes().map(in_mib));
 }
+
+/// The page faults since an earlier reading of them.
+pub fn faults_since(before: Option<u64>) -> Option<f64> {
+    Some((process::page_faults()? - before?) as f64)
+}

@@ -1,5 +1,6 @@
 //! Real libraries on real input, on one thread.
 
+use super::one_shot::count_values;
 use super::{FILE_SEPARATOR, Job};
 use regex::Regex;
 use serde_json::Value;
@@ -15,6 +16,14 @@ pub fn json(job: &Job) -> u64 {
         serde_json::to_string(&copy).expect("a Value is JSON").len() as u64
     };
     (0..job.passes(25_000_000)).map(round_trip).sum()
+}
+
+/// Parses 8 MB of the same into one `Value`, which outgrows every cache, and drops it.
+pub fn large_json(job: &Job) -> u64 {
+    let copies = vec![job.input; 8_000_000usize.div_ceil(job.input.len())];
+    let text = format!("[{}]", copies.join(","));
+    let build = |_| count_values(&serde_json::from_str(&text).expect("the input is JSON"));
+    (0..job.times(4)).map(build).sum()
 }
 
 struct Identifiers(u64);

@@ -2,7 +2,8 @@
 
 use super::Bound::*;
 use super::Group::*;
-use super::gauge::{PEAK_RSS, RSS_AT_END, RSS_LATER};
+use super::gauge::{KIB, MIB, PEAK_RSS, RSS_AT_END, RSS_LATER};
+use super::locks::{BY_CALLS, BY_REFILLS};
 use super::*;
 
 /// Every workload, in the order of the report.
@@ -20,6 +21,10 @@ pub const ALL: &[Workload] = &[
     Workload::new("shuffle-traverse", Synthetic, linked::shuffle_traverse).core(),
     Workload::new("cache-scratch", Synthetic, cache_scratch::run).core(),
     Workload::new("vec-growth", Synthetic, growth::run).core(),
+    Workload::new("io-buffers-256k", Synthetic, |job| {
+        churn::io_buffers(job, 3)
+    }),
+    Workload::new("io-buffers-1m", Synthetic, |job| churn::io_buffers(job, 5)),
     Workload::new("serde-json", Real, libraries::json)
         .on(Input::Metadata)
         .core(),
@@ -33,6 +38,10 @@ pub const ALL: &[Workload] = &[
         .on(Input::RustSource)
         .core(),
     Workload::new("tokio", Real, tasks::run).core(),
+    Workload::new("large-json", Real, libraries::large_json).on(Input::Metadata),
+    Workload::new("minijinja", Real, templates::render).on(Input::Metadata),
+    Workload::new("prost", Real, protobuf::relay).on(Input::RustSource),
+    Workload::new("lua", Real, interpreter::cross_reference).on(Input::RustSource),
     Workload::new("parse-document", OneShot, one_shot::parse_document).on(Input::Document),
     Workload::new("fill-table", OneShot, one_shot::fill_table),
     Workload::new("phases", Shifting, phases::changing),
@@ -57,6 +66,33 @@ pub const ALL: &[Workload] = &[
     Workload::new("tight-space", Memory, replaced::in_tight_space)
         .within(replaced::TIGHT_SPACE)
         .aims(replaced::GRANTED, AtLeast(1.0)),
+    Workload::new("hemmed-in", Memory, growth::hemmed_in).aims(growth::FAULTS, AtMost(32.0)),
+    Workload::new("locks-thinned", Locks, locks::after_thinning).aims(BY_REFILLS, AtMost(10.0)),
+    Workload::new("locks-small", Locks, |job| {
+        locks::replace(job, 16..=KIB, 1000, 20_000_000)
+    })
+    .aims(BY_CALLS, AtMost(1000.0)),
+    Workload::new("locks-medium", Locks, |job| {
+        locks::replace(job, KIB..=32 * KIB, 100, 10_000_000)
+    })
+    .aims(BY_CALLS, AtMost(1000.0)),
+    Workload::new("locks-buffers", Locks, |job| {
+        locks::replace(job, 33 * KIB..=MIB, 8, 4_000_000)
+    })
+    .aims(BY_CALLS, AtMost(1000.0)),
+    Workload::new("locks-large", Locks, |job| {
+        locks::replace(job, MIB + 1..=4 * MIB, 2, 500_000)
+    })
+    .aims(BY_CALLS, AtMost(50_000.0)),
+    Workload::new("locks-resized", Locks, |job| {
+        locks::resize(job, KIB..=256 * KIB, 4, 1_000_000)
+    })
+    .aims(BY_CALLS, AtMost(1000.0)),
+    Workload::new("service-batch", Service, service::batch),
+    Workload::new("service-bursts", Service, service::bursts),
+    Workload::new("service-cache", Service, service::cache),
+    Workload::new("service-pool", Service, service::pool),
+    Workload::new("service-buffers", Service, service::buffers),
     Workload::new("latency-steady", Study, latency::steady),
     Workload::new("latency-waves", Study, latency::waves),
     Workload::new("scaling-base", Study, |job| scaling::run(job, 2, 64_000)),

@@ -3,90 +3,41 @@
 mod block;
 mod cache_scratch;
 mod churn;
+mod desk;
 mod gauge;
 mod give_back;
 mod goal;
 mod growth;
+mod interpreter;
+mod job;
 mod larson;
 mod latency;
 mod libraries;
 mod linked;
 mod list;
+mod locks;
 mod one_shot;
 mod parked;
 mod phases;
+mod protobuf;
 mod replaced;
 mod scaling;
+mod service;
 mod soak;
 mod sparse;
 mod tasks;
+mod templates;
 mod thinned;
 mod threads;
 
+pub use desk::BUSY;
 pub use gauge::MAPPINGS;
 pub use goal::{Bound, Goal};
+pub use job::{Controls, Job, Tally};
 pub use list::ALL;
 
+use job::{below, seeded};
 use serde::Serialize;
-use std::sync::Mutex;
-
-/// What only banditalloc can be told to do.
-#[derive(Clone, Copy)]
-pub struct Controls {
-    /// Gives all free memory back now.
-    pub purge: fn(),
-    /// Sets or lifts a limit on the heap, in bytes.
-    pub set_limit: fn(Option<usize>),
-}
-
-/// What a workload is given.
-pub struct Job<'a> {
-    /// Multiplies the number of repetitions. The size of the live heap stays the same.
-    pub scale: f64,
-    /// The text of the workload's [`Input`], or nothing if it has none.
-    pub input: &'a str,
-    /// Present if the allocator has them.
-    pub controls: Option<Controls>,
-    figures: Mutex<Vec<(String, f64)>>,
-}
-
-impl<'a> Job<'a> {
-    /// A job on which nothing is reported yet.
-    pub fn new(scale: f64, input: &'a str) -> Self {
-        Self {
-            scale,
-            input,
-            controls: None,
-            figures: Mutex::default(),
-        }
-    }
-
-    /// Adds a figure to the sample, beside the time and the peak RSS that every sample has.
-    pub fn report(&self, name: String, value: f64) {
-        let mut figures = self.figures.lock().expect("no report panics");
-        figures.push((name, value));
-    }
-
-    /// What was reported, in order.
-    pub fn into_figures(self) -> Vec<(String, f64)> {
-        self.figures.into_inner().expect("no report panics")
-    }
-
-    /// `base` repetitions at this job's scale, and at least one.
-    fn times(&self, base: usize) -> usize {
-        ((base as f64 * self.scale).round() as usize).max(1)
-    }
-
-    /// `full`, or less if the job is scaled down: for sizes and pauses that define a workload.
-    fn up_to(&self, full: usize) -> usize {
-        self.times(full).min(full)
-    }
-
-    /// How often to go over the input to cover `bytes` at this job's scale.
-    fn passes(&self, bytes: usize) -> usize {
-        self.times(bytes).div_ceil(self.input.len().max(1))
-    }
-}
 
 /// Real text that the runner gathers for the workloads.
 #[derive(Clone, Copy, Debug)]
@@ -131,6 +82,10 @@ pub enum Group {
     Aftermath,
     /// Has a goal for its memory. In no geomean, and run only on request.
     Memory,
+    /// Has a goal for its locks. In no geomean, and run only on request.
+    Locks,
+    /// Timed only while it serves requests. In a geomean of its own, and run only on request.
+    Service,
     /// Reports figures of its own. In no geomean, and run only on request.
     Study,
 }
@@ -143,6 +98,8 @@ impl Group {
             Self::Real => "real",
             Self::OneShot => "one-shot",
             Self::Memory => "memory",
+            Self::Locks => "locks",
+            Self::Service => "service",
             Self::Shifting => "shifting",
             Self::Footprint => "footprint",
             Self::Aftermath => "aftermath",
@@ -152,14 +109,22 @@ impl Group {
 
     /// Whether a race that names no workloads includes the group.
     pub fn is_default(self) -> bool {
-        !matches!(self, Self::Aftermath | Self::Memory | Self::Study)
+        !matches!(
+            self,
+            Self::Aftermath | Self::Memory | Self::Locks | Self::Service | Self::Study
+        )
     }
 
-    /// Whether the time of a whole run means something.
+    /// Whether its figures do not depend on time, so that contestants may share the machine.
+    pub fn runs_at_once(self) -> bool {
+        matches!(self, Self::Memory | Self::Locks)
+    }
+
+    /// Whether the time of a sample means something.
     pub fn is_timed(self) -> bool {
         matches!(
             self,
-            Self::Synthetic | Self::Real | Self::OneShot | Self::Shifting
+            Self::Synthetic | Self::Real | Self::OneShot | Self::Shifting | Self::Service
         )
     }
 }
@@ -233,18 +198,6 @@ fn hello_world(_: &Job) -> u64 {
     std::hint::black_box(String::from("Hello, world!")).len() as u64
 }
 
-/// Every run draws the same numbers. Threads that draw at once each name their own `stream`.
-fn seeded(stream: usize) -> fastrand::Rng {
-    fastrand::Rng::with_seed(4141 + stream as u64)
-}
-
-/// A number below `bound`, which must fit in 32 bits. fastrand's unbiased ranges would cost
-/// the inner loops as much as an allocation does.
-#[inline]
-fn below(rng: &mut fastrand::Rng, bound: usize) -> usize {
-    ((u64::from(rng.u32(..)) * bound as u64) >> 32) as usize
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -255,7 +208,7 @@ mod tests {
         for workload in ALL {
             let input = match workload.input {
                 Some(Input::Metadata | Input::Document) => {
-                    r#"{"packages": [{"name": "a", "features": {"b": []}}]}"#
+                    r#"{"packages": [{"name": "a", "dependencies": [], "features": {"b": []}}]}"#
                 }
                 Some(Input::RustSource) => &source,
                 None => "",

@@ -4,7 +4,6 @@ use super::block::Block;
 use super::gauge::{self, MIB};
 use super::{Job, seeded};
 use std::hint::black_box;
-use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 use std::{iter, thread};
 
@@ -14,33 +13,23 @@ pub const GRANTED: &str = "granted";
 /// The address space, in bytes, in which [`in_tight_space`] is to run.
 pub const TIGHT_SPACE: u64 = 1000 * MIB as u64;
 
-/// One scratch buffer of 8 to 150 MiB. Where the allocator can be told to purge, another thread
-/// keeps doing so, since a timed purge would only rarely meet a replacement.
+/// One scratch buffer of 8 to 150 MiB. Where the allocator can be told to, it purges every
+/// millisecond, since at the usual pace a purge would only rarely meet a replacement.
 pub fn scratch(job: &Job) -> u64 {
     let mut rng = seeded(0);
     let sizes = iter::successors(Some(150 * MIB), |size| Some(size - size / 16));
     let mut sizes = Vec::from_iter(sizes.take_while(|&size| size >= 8 * MIB));
     sizes.reverse();
     sizes.truncate(job.up_to(sizes.len()));
-    let (running, finished) = mpsc::channel::<()>();
-    let purger = job.controls.map(|controls| {
-        thread::spawn(move || {
-            while finished.recv_timeout(Duration::from_millis(1)) == Err(RecvTimeoutError::Timeout)
-            {
-                (controls.purge)();
-            }
-        })
-    });
+    if let Some(controls) = job.controls {
+        (controls.set_purge_delay)(Duration::from_millis(1));
+    }
     let replace = |size| {
         // Long enough for a purge to take up the last buffer, but not always to finish with it.
         thread::sleep(Duration::from_micros(rng.u64(..2000)));
         Block::random(&mut rng, &(size..=size)).read() + 1
     };
     let checksum = sizes.into_iter().map(replace).sum();
-    drop(running);
-    if let Some(purger) = purger {
-        purger.join().expect("a purge panicked");
-    }
     gauge::peak_rss(job);
     checksum
 }

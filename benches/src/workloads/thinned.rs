@@ -48,8 +48,7 @@ pub fn beside_job(job: &Job) -> u64 {
         checksum(&fill(job.up_to(256) * MIB, 64 * KIB))
     };
     let done: u64 = (0..RUNS).map(run).sum();
-    let faults = process::page_faults().zip(before);
-    let mean = faults.map(|(after, before)| ((after - before) / RUNS) as f64);
+    let mean = gauge::faults_since(before).map(|faults| faults / RUNS as f64);
     gauge::report(job, FAULTS, mean);
     done + checksum(&cache)
 }

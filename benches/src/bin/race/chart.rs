@@ -1,6 +1,6 @@
 //! The speed ratios as an SVG bar chart: a band for each workload, a bar for each contestant.
 
-use crate::lineup::BASELINES;
+use crate::lineup::{BASELINES, CONTROL};
 use crate::summary::Summary;
 use anyhow::{Result, ensure};
 use plotters::prelude::*;
@@ -33,17 +33,18 @@ pub fn draw(summary: &Summary, file: &Path) -> Result<()> {
         .enumerate()
         .collect();
     shown.retain(|(_, label)| !BASELINES.contains(&label.as_str()) && **label != summary.baseline);
+    shown.retain(|(_, label)| *label != CONTROL);
     let mut bands: Vec<(&str, Vec<f64>)> = Vec::new();
     for row in summary.timed() {
         let speeds = shown
             .iter()
-            .map(|&(index, _)| row.results[index].ratios.speed_ratio);
+            .map(|&(index, _)| row.results[index].ratios.speed_ratio.value);
         bands.push((row.name, speeds.collect()));
     }
     for mean in &summary.geomeans {
         let speeds = shown
             .iter()
-            .map(|&(index, _)| mean.results[index].speed_ratio);
+            .map(|&(index, _)| mean.results[index].speed_ratio.value);
         bands.push((mean.name, speeds.collect()));
     }
     ensure!(

@@ -7,11 +7,18 @@ use anyhow::{Context, Result, ensure};
 use serde::Serialize;
 use std::collections::BTreeMap;
 use std::env::consts::EXE_SUFFIX;
+use std::fs;
 use std::path::{Path, PathBuf};
+
+const OURS: &str = "banditalloc";
+
+/// A copy of our binary, with our environment. Whatever sets the two apart is noise.
+pub const CONTROL: &str = "control";
 
 /// Each has a binary called `contestant-NAME`.
 const ALLOCATORS: &[&str] = &[
-    "banditalloc",
+    OURS,
+    CONTROL,
     "mimalloc",
     "mimalloc-plain",
     "system",
@@ -66,7 +73,7 @@ fn ablation(binary: &Path) -> Vec<Contestant> {
 /// The contestants that the options ask for, built and ready to run.
 pub fn assemble(options: &Options, target_dir: &Path) -> Result<Vec<Contestant>> {
     let names: Vec<&str> = match &options.allocators[..] {
-        [] if options.ablation => vec!["banditalloc"],
+        [] if options.ablation => vec![OURS],
         [] => ALLOCATORS.into(),
         chosen => chosen.iter().map(String::as_str).collect(),
     };
@@ -85,7 +92,8 @@ pub fn assemble(options: &Options, target_dir: &Path) -> Result<Vec<Contestant>>
         );
         let binary = format!("contestant-{name}");
         contestants.push(Contestant::new(name, path_of(&binary)));
-        binaries.push(binary);
+        let original = if name == CONTROL { OURS } else { name };
+        binaries.push(format!("contestant-{original}"));
     }
     if options.ablation {
         contestants = ablation(&contestants[0].binary);
@@ -106,24 +114,28 @@ pub fn assemble(options: &Options, target_dir: &Path) -> Result<Vec<Contestant>>
     }
     for variable in &options.env {
         let label = &variable.label;
-        let owner = contestants
-            .iter_mut()
-            .find(|contestant| contestant.label == *label);
-        let owner = owner.with_context(|| format!("--env names `{label}`, which is not racing"))?;
-        owner
-            .env
-            .insert(variable.name.clone(), variable.value.clone());
-    }
-    if let Some(label) = &options.baseline {
+        let is_owner =
+            |each: &&mut Contestant| each.label == *label || each.label == CONTROL && label == OURS;
         let races = contestants.iter().any(|each| each.label == *label);
-        ensure!(races, "--baseline names `{label}`, which is not racing");
+        ensure!(races, "--env names `{label}`, which is not racing");
+        for owner in contestants.iter_mut().filter(is_owner) {
+            owner
+                .env
+                .insert(variable.name.clone(), variable.value.clone());
+        }
     }
+    options.pairing.candidates(&contestants)?;
 
     if !options.no_build {
         cargo::build(&binaries, options.profile(), target_dir)?;
         for revision in revisions {
             revision.build(options.profile(), target_dir)?;
         }
+    }
+    if contestants.iter().any(|each| each.label == CONTROL) {
+        // A file of its own, since where its pages lie in the machine is part of the noise.
+        let [ours, copy] = [OURS, CONTROL].map(|name| path_of(&format!("contestant-{name}")));
+        fs::copy(&ours, copy).with_context(|| format!("cannot copy {}", ours.display()))?;
     }
     for Contestant { label, binary, .. } in &contestants {
         ensure!(

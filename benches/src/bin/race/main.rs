@@ -2,9 +2,11 @@
 
 mod cargo;
 mod chart;
+mod counts;
 mod inputs;
 mod lineup;
 mod options;
+mod pairing;
 mod revision;
 mod sampling;
 mod stats;
@@ -15,6 +17,7 @@ mod verdict;
 use anyhow::{Context, Result, ensure};
 use clap::Parser;
 use options::Options;
+use serde::Serialize;
 use std::fs;
 use std::process::ExitCode;
 use summary::Summary;
@@ -46,16 +49,27 @@ fn run(options: Options) -> Result<()> {
         inputs::gather(&input_dir).context("cannot gather the workloads' input")?;
     }
 
+    if options.counts {
+        let rows = counts::take(&workloads, &contestants, &input_dir, &options)?;
+        let candidates = options.pairing.candidates(&contestants)?;
+        print!("{}", counts::render(&rows, &contestants, candidates[0]));
+        return write_json(&options, &rows);
+    }
     let heats = sampling::race(&workloads, &contestants, &input_dir, &options)?;
-    let summary = Summary::new(&options, &contestants, heats);
+    let summary = Summary::new(&options, &contestants, heats)?;
     print!("{}", table::render(&summary));
 
-    if let Some(file) = &options.json {
-        fs::write(file, serde_json::to_string_pretty(&summary)?)
-            .with_context(|| format!("cannot write {}", file.display()))?;
-    }
+    write_json(&options, &summary)?;
     if let Some(file) = &options.chart {
         chart::draw(&summary, file).with_context(|| format!("cannot draw {}", file.display()))?;
     }
     Ok(())
+}
+
+fn write_json(options: &Options, results: &impl Serialize) -> Result<()> {
+    let Some(file) = &options.json else {
+        return Ok(());
+    };
+    fs::write(file, serde_json::to_string_pretty(results)?)
+        .with_context(|| format!("cannot write {}", file.display()))
 }

@@ -1,8 +1,9 @@
 //! The command line.
 
+use crate::pairing::Pairing;
 use banditalloc_benches::contestant::parse_scale;
 use banditalloc_benches::workloads::{self, Workload};
-use clap::{Parser, value_parser};
+use clap::Parser;
 use std::path::PathBuf;
 
 const QUICK_WORKLOADS: &[&str] = &["larson-1", "larson-2", "serde-json"];
@@ -15,11 +16,11 @@ pub struct Options {
     #[arg(long, conflicts_with = "workloads")]
     pub quick: bool,
     /// Workloads, by the start of their name or by group (core, synthetic, real, one-shot,
-    /// shifting, footprint, aftermath, memory, study)
+    /// shifting, footprint, aftermath, memory, locks, service, study)
     #[arg(short, long, value_name = "NAMES", value_delimiter = ',', value_parser = workload_filter)]
     pub workloads: Vec<String>,
-    /// Allocators, by label [default: banditalloc,mimalloc,mimalloc-plain,system, and with their
-    /// features jemalloc,snmalloc; on request also banditalloc-outlined,
+    /// Allocators, by label [default: banditalloc,control,mimalloc,mimalloc-plain,system, and with
+    /// their features jemalloc,snmalloc; on request also banditalloc-outlined,
     /// banditalloc-counted and bump]
     #[arg(short, long, value_name = "LABELS", value_delimiter = ',')]
     pub allocators: Vec<String>,
@@ -32,21 +33,21 @@ pub struct Options {
     /// Also race the library as it was at this git revision, on today's workloads
     #[arg(long, value_name = "REV")]
     pub against: Vec<String>,
-    /// Take ratios against this contestant [default: the faster mimalloc build, or the first]
-    #[arg(long, value_name = "LABEL")]
-    pub baseline: Option<String>,
     /// Set an environment variable for one contestant
     #[arg(long, value_name = "LABEL:NAME=VALUE", value_parser = variable)]
     pub env: Vec<Variable>,
-    /// Samples of each allocator on each workload [default: 5, and 1 in the memory group]
-    #[arg(short, long, value_parser = value_parser!(u16).range(1..))]
-    pub rounds: Option<u16>,
+    #[command(flatten)]
+    pub pairing: Pairing,
     /// Lengthen or shorten every run by this factor
     #[arg(short, long, default_value_t = 1.0, value_parser = parse_scale)]
     pub scale: f64,
     /// Sample the cached bytes of the contestants that can report them
     #[arg(long, default_value_if("ablation", "true", "true"))]
     pub probe: bool,
+    /// Count instructions, simulated cache misses, page faults and system calls instead of timing.
+    /// Needs valgrind and strace
+    #[arg(long, conflicts_with_all = ["rounds", "precision", "budget", "chart"])]
+    pub counts: bool,
     /// Build the contestants with fat LTO
     #[arg(long)]
     pub lto: bool,
@@ -155,6 +156,8 @@ mod tests {
         for bad in [
             "-w nothing",
             "-r 0",
+            "-r 3 --budget 1",
+            "--precision 0",
             "-s 0",
             "-s NaN",
             "--extra old",

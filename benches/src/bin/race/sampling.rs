@@ -5,11 +5,12 @@ use crate::options::Options;
 use anyhow::{Context, Result, ensure};
 use banditalloc_benches::contestant::{PROBE_FLAG, Sample};
 use banditalloc_benches::memory;
-use banditalloc_benches::workloads::{Group, Workload};
+use banditalloc_benches::workloads::Workload;
 use indicatif::{ProgressBar, ProgressStyle};
 use std::path::Path;
 use std::process::{Command, Stdio};
 use std::thread;
+use std::time::Instant;
 
 /// A shorter run warms as well, since the scale does not change the size of the heap.
 const WARM_UP_SHARE: f64 = 0.25;
@@ -32,12 +33,13 @@ pub fn race(
 ) -> Result<Vec<Heat>> {
     let style = ProgressStyle::with_template("{bar:32} {pos}/{len}, {eta} left  {wide_msg}")?;
     let progress = ProgressBar::new(workloads.len() as u64).with_style(style);
+    let candidates = options.pairing.candidates(contestants)?;
     let mut heats = Vec::new();
     for &workload in workloads {
         let run = |contestant: &Contestant, scale: f64| {
             let what = format!("{} on {}", workload.name, contestant.label);
             progress.set_message(what.clone());
-            let mut process = command(contestant, workload, scale, input_dir);
+            let mut process = command(&[], contestant, workload, scale, input_dir);
             process.args(options.probe.then_some(PROBE_FLAG));
             sample(process).with_context(|| format!("{what} failed"))
         };
@@ -45,10 +47,27 @@ pub fn race(
             workload,
             samples: vec![Vec::new(); contestants.len()],
         };
-        if workload.group == Group::Memory {
-            all_at_once(&mut heat, contestants, options, run)?;
-        } else {
-            one_at_a_time(&mut heat, contestants, options, run)?;
+        let mut footprints = Vec::new();
+        if !workload.group.runs_at_once() {
+            for contestant in contestants {
+                let sample = run(contestant, options.scale.min(1.0) * WARM_UP_SHARE)?;
+                footprints.push(sample.peak_rss_bytes.unwrap_or(0) as usize);
+            }
+        }
+        let run = |index: usize| run(&contestants[index], options.scale);
+        let start = Instant::now();
+        while !(options.pairing).is_done(
+            workload.group,
+            &heat.samples,
+            &candidates,
+            start.elapsed(),
+        ) {
+            if workload.group.runs_at_once() {
+                all_at_once(&mut heat, &run)?;
+            } else {
+                one_at_a_time(&mut heat, &footprints, run)?;
+            }
+            compare_checksums(&heat, contestants)?;
         }
         heats.push(heat);
         progress.inc(1);
@@ -57,59 +76,44 @@ pub fn race(
     Ok(heats)
 }
 
+/// A round in a newly shuffled order.
 fn one_at_a_time(
     heat: &mut Heat,
-    contestants: &[Contestant],
-    options: &Options,
-    run: impl Fn(&Contestant, f64) -> Result<Sample>,
+    footprints: &[usize],
+    run: impl Fn(usize) -> Result<Sample>,
 ) -> Result<()> {
-    let mut footprints = Vec::new();
-    for contestant in contestants {
-        let sample = run(contestant, options.scale.min(1.0) * WARM_UP_SHARE)?;
-        footprints.push(sample.peak_rss_bytes.unwrap_or(0) as usize);
+    let mut order = Vec::from_iter(0..heat.samples.len());
+    fastrand::shuffle(&mut order);
+    for index in order {
+        memory::warm(footprints[index] * 3 / 2 + WARM_MARGIN);
+        heat.samples[index].push(run(index)?);
     }
-    let mut order: Vec<usize> = (0..contestants.len()).collect();
-    for _ in 0..options.rounds.unwrap_or(5) {
-        fastrand::shuffle(&mut order);
-        for &index in &order {
-            memory::warm(footprints[index] * 3 / 2 + WARM_MARGIN);
-            heat.samples[index].push(run(&contestants[index], options.scale)?);
+    Ok(())
+}
+
+/// A round of a workload whose figures are not times.
+fn all_at_once(heat: &mut Heat, run: &(impl Fn(usize) -> Result<Sample> + Sync)) -> Result<()> {
+    thread::scope(|scope| {
+        let start = |index| scope.spawn(move || run(index));
+        let runs = Vec::from_iter((0..heat.samples.len()).map(start));
+        for (samples, run) in heat.samples.iter_mut().zip(runs) {
+            samples.push(run.join().expect("sampling panicked")?);
         }
-        compare_checksums(heat, contestants)?;
-    }
-    Ok(())
+        Ok(())
+    })
 }
 
-/// For workloads that mostly sleep, and whose figures are not times.
-fn all_at_once(
-    heat: &mut Heat,
-    contestants: &[Contestant],
-    options: &Options,
-    run: impl Fn(&Contestant, f64) -> Result<Sample> + Sync,
-) -> Result<()> {
-    for _ in 0..options.rounds.unwrap_or(1) {
-        thread::scope(|scope| {
-            let run = &run;
-            let start = |contestant| scope.spawn(move || run(contestant, options.scale));
-            let runs = Vec::from_iter(contestants.iter().map(start));
-            for (samples, run) in heat.samples.iter_mut().zip(runs) {
-                samples.push(run.join().expect("sampling panicked")?);
-            }
-            anyhow::Ok(())
-        })?;
-        compare_checksums(heat, contestants)?;
-    }
-    Ok(())
-}
-
-/// The process that takes one sample.
+/// The process that takes one sample, under the command `tool` if that is not empty.
 pub fn command(
+    tool: &[String],
     contestant: &Contestant,
     workload: &Workload,
     scale: f64,
     input_dir: &Path,
 ) -> Command {
-    let mut process = Command::new(&contestant.binary);
+    let mut words = tool.iter().map(Path::new).chain([&*contestant.binary]);
+    let mut process = Command::new(words.next().expect("the binary is there"));
+    process.args(words);
     process.envs(&contestant.env);
     process
         .arg(workload.name)
@@ -133,8 +137,9 @@ pub fn command(
     process
 }
 
-fn sample(mut process: Command) -> Result<Sample> {
-    let output = process.stderr(Stdio::inherit()).output()?;
+pub fn sample(mut process: Command) -> Result<Sample> {
+    let output = process.stderr(Stdio::inherit()).output();
+    let output = output.with_context(|| format!("cannot start {process:?}"))?;
     ensure!(
         output.status.success(),
         "{process:?} ended with {}",

@@ -1,17 +1,19 @@
 //! Turns samples into ratios and geomeans. The JSON report is these types.
 
-use crate::lineup::{BASELINES, Contestant};
+use crate::lineup::Contestant;
 use crate::options::Options;
+use crate::pairing;
 use crate::sampling::Heat;
-use crate::stats::{geomean, median, spread};
+use crate::stats::{Estimate, median, spread};
 use crate::verdict::Verdict;
+use anyhow::Result;
 use banditalloc_benches::contestant::Sample;
 use banditalloc_benches::workloads::Group;
 use serde::Serialize;
 
 type Covers = fn(&Row) -> bool;
 
-const GEOMEANS: [(&str, Covers); 5] = [
+const GEOMEANS: [(&str, Covers); 6] = [
     ("geomean", |row| {
         matches!(row.group, Group::Synthetic | Group::Real | Group::OneShot)
     }),
@@ -19,6 +21,7 @@ const GEOMEANS: [(&str, Covers); 5] = [
     ("geomean real", |row| row.group == Group::Real),
     ("geomean one-shot", |row| row.group == Group::OneShot),
     ("geomean shifting", |row| row.group == Group::Shifting),
+    ("geomean service", |row| row.group == Group::Service),
 ];
 
 /// The outcome of a race. Every list of `results` is in the order of `contestants`.
@@ -57,6 +60,7 @@ pub struct Outcome {
     pub ratios: Ratios,
     pub spread: f64,
     pub peak_rss_bytes: Option<f64>,
+    pub mean_rss_bytes: Option<f64>,
     pub cached_bytes: Option<f64>,
     pub samples: Vec<Sample>,
 }
@@ -74,8 +78,9 @@ impl Outcome {
 /// Against the baseline: more speed is better, and less RSS.
 #[derive(Clone, Copy, Serialize)]
 pub struct Ratios {
-    pub speed_ratio: f64,
-    pub rss_ratio: Option<f64>,
+    pub speed_ratio: Estimate,
+    pub rss_ratio: Option<Estimate>,
+    pub mean_rss_ratio: Option<Estimate>,
 }
 
 #[derive(Serialize)]
@@ -86,15 +91,8 @@ pub struct Geomean {
 }
 
 impl Summary {
-    pub fn new(options: &Options, contestants: &[Contestant], heats: Vec<Heat>) -> Self {
-        let mut candidates: Vec<usize> = (0..contestants.len()).collect();
-        candidates.retain(|&index| match &options.baseline {
-            Some(label) => contestants[index].label == *label,
-            None => BASELINES.contains(&contestants[index].label.as_str()),
-        });
-        if candidates.is_empty() {
-            candidates.push(0);
-        }
+    pub fn new(options: &Options, contestants: &[Contestant], heats: Vec<Heat>) -> Result<Self> {
+        let candidates = options.pairing.candidates(contestants)?;
         let baseline = match candidates[..] {
             [only] => contestants[only].label.clone(),
             _ => "the faster mimalloc build".into(),
@@ -104,14 +102,14 @@ impl Summary {
             .map(|heat| row(heat, contestants, &candidates))
             .collect();
         let over = |&(name, covers)| geomean_over(&rows, name, covers);
-        Self {
+        Ok(Self {
             profile: options.profile(),
             scale: options.scale,
             baseline,
             contestants: contestants.into(),
             geomeans: GEOMEANS.iter().filter_map(over).collect(),
             workloads: rows,
-        }
+        })
     }
 
     /// The workloads whose speed means something.
@@ -129,24 +127,9 @@ fn median_bytes(samples: &[Sample], field: fn(&Sample) -> Option<u64>) -> Option
     values.as_deref().map(median)
 }
 
-/// Pairing the samples by round cancels a slow drift in the machine's speed.
-fn speed_ratio(own: &[Sample], baseline: &[Sample]) -> f64 {
-    let rounds = own.iter().zip(baseline);
-    median(
-        &rounds
-            .map(|(own, base)| base.seconds / own.seconds)
-            .collect::<Vec<_>>(),
-    )
-}
-
 fn row(heat: &Heat, contestants: &[Contestant], candidates: &[usize]) -> Row {
-    let speed = |index: usize| speed_ratio(&heat.samples[index], &heat.samples[candidates[0]]);
-    let fastest = candidates
-        .iter()
-        .max_by(|&&a, &&b| speed(a).total_cmp(&speed(b)));
-    let fastest = *fastest.expect("there is a candidate");
+    let fastest = pairing::fastest(&heat.samples, candidates);
     let baseline = &heat.samples[fastest];
-    let rss = |samples| median_bytes(samples, |sample| sample.peak_rss_bytes);
     let outcome = |index: usize| {
         let samples = &heat.samples[index];
         let times = times(samples);
@@ -154,13 +137,13 @@ fn row(heat: &Heat, contestants: &[Contestant], candidates: &[usize]) -> Row {
             label: contestants[index].label.clone(),
             seconds: median(&times),
             ratios: Ratios {
-                speed_ratio: speed_ratio(samples, baseline),
-                rss_ratio: rss(samples)
-                    .zip(rss(baseline))
-                    .map(|(own, base)| own / base),
+                speed_ratio: pairing::speed(samples, baseline),
+                rss_ratio: pairing::peak_rss(samples, baseline),
+                mean_rss_ratio: pairing::mean_rss(samples, baseline),
             },
             spread: spread(&times),
-            peak_rss_bytes: rss(samples),
+            peak_rss_bytes: median_bytes(samples, |sample| sample.peak_rss_bytes),
+            mean_rss_bytes: median_bytes(samples, |sample| sample.mean_rss_bytes),
             cached_bytes: median_bytes(samples, |sample| sample.cached_bytes),
             samples: samples.clone(),
         }
@@ -187,11 +170,14 @@ fn geomean_over(rows: &[Row], name: &'static str, covers: Covers) -> Option<Geom
     let rows: Vec<&Row> = rows.iter().filter(|row| covers(row)).collect();
     let of_contestant = |index: usize| {
         let ratios = || rows.iter().map(|row| row.results[index].ratios);
-        let speeds: Vec<f64> = ratios().map(|ratios| ratios.speed_ratio).collect();
-        let rss: Option<Vec<f64>> = ratios().map(|ratios| ratios.rss_ratio).collect();
+        let mean = |field: fn(Ratios) -> Option<Estimate>| {
+            let parts: Option<Vec<_>> = ratios().map(field).collect();
+            parts.as_deref().map(Estimate::geomean)
+        };
         Ratios {
-            speed_ratio: geomean(&speeds),
-            rss_ratio: rss.as_deref().map(geomean),
+            speed_ratio: Estimate::geomean(&Vec::from_iter(ratios().map(|each| each.speed_ratio))),
+            rss_ratio: mean(|each| each.rss_ratio),
+            mean_rss_ratio: mean(|each| each.mean_rss_ratio),
         }
     };
     let results = (0..rows.first()?.results.len())
@@ -211,7 +197,7 @@ mod tests {
     use clap::Parser;
 
     fn summary(labels: &[&str], heats: Vec<Heat>) -> Summary {
-        Summary::new(&Options::parse_from(["race"]), &contestants(labels), heats)
+        Summary::new(&Options::parse_from(["race"]), &contestants(labels), heats).unwrap()
     }
 
     #[test]
@@ -222,11 +208,9 @@ mod tests {
         ];
         let summary = summary(&["ours", "mimalloc", "mimalloc-plain"], heats);
         let ours = |row: &Row| {
-            let Ratios {
-                speed_ratio,
-                rss_ratio,
-            } = row.results[0].ratios;
-            (row.baseline.clone(), speed_ratio, rss_ratio)
+            let ratios = row.results[0].ratios;
+            let rss = ratios.rss_ratio.map(|ratio| ratio.value);
+            (row.baseline.clone(), ratios.speed_ratio.value, rss)
         };
         assert_eq!(
             ours(&summary.workloads[0]),
@@ -243,7 +227,7 @@ mod tests {
         let heats = vec![heat("pair", &[[2.0, 4.0, 8.0], [1.0, 16.0, 4.0]])];
         let row = &summary(&["old", "new"], heats).workloads[0];
         assert_eq!(row.baseline, "old");
-        assert_eq!(row.results[1].ratios.speed_ratio, 2.0);
+        assert_eq!(row.results[1].ratios.speed_ratio.value, 2.0);
     }
 
     #[test]
@@ -257,7 +241,7 @@ mod tests {
         ];
         let heats = speeds.map(|(name, speed)| heat(name, &[[1.0], [speed]]));
         let summary = summary(&["ours", "mimalloc"], heats.into());
-        let speed = |mean: &Geomean| mean.results[0].speed_ratio.round();
+        let speed = |mean: &Geomean| mean.results[0].speed_ratio.value.round();
         assert_eq!(
             summary.geomeans.iter().map(speed).collect::<Vec<_>>(),
             [8.0, 4.0, 2.0, 32.0, 100.0]

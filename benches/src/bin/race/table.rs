@@ -1,8 +1,8 @@
 //! The results as Markdown tables, aligned for a terminal.
 
-use crate::stats::median;
+use crate::stats::{Estimate, median};
 use crate::summary::{Outcome, Ratios, Row, Summary};
-use banditalloc_benches::workloads::{Bound, Group, MAPPINGS};
+use banditalloc_benches::workloads::{Bound, MAPPINGS};
 use std::iter;
 
 const MIB: f64 = (1 << 20) as f64;
@@ -23,18 +23,31 @@ pub fn render(summary: &Summary) -> String {
     let outcomes = || plain(summary).flat_map(|row| &row.results);
     let mut text = format!("Profile {profile}, scale {scale}.\n");
     if summary.timed().next().is_some() {
-        text += &format!("\nSpeed against {baseline} (higher is faster), and spread:\n\n");
+        text +=
+            &format!("\nSpeed against {baseline} (higher is faster), and its 95% interval:\n\n");
         text += &aligned(&speed(summary));
     }
     if outcomes().any(|outcome| outcome.peak_rss_bytes.is_some()) {
         text += &format!("\nPeak RSS in MiB, and against {baseline} (lower is leaner):\n\n");
         let mut lines = per_workload(summary, |outcome| {
             let (bytes, ratio) = outcome.peak_rss_bytes.zip(outcome.ratios.rss_ratio)?;
-            Some(format!("{:.2} {ratio:5.2}×", bytes / MIB))
+            Some(format!("{:.2} {:5.2}×", bytes / MIB, ratio.value))
         });
         lines.extend(geomeans(summary, |ratios| {
-            Some(format!("{:.2}×", ratios.rss_ratio?))
+            Some(format!("{:.2}×", ratios.rss_ratio?.value))
         }));
+        text += &aligned(&lines);
+    }
+    if outcomes().any(|outcome| outcome.mean_rss_bytes.is_some()) {
+        text += &format!("\nMean RSS in MiB, and against {baseline} (lower is leaner):\n\n");
+        let mut lines = per_workload(summary, |outcome| {
+            let (bytes, ratio) = outcome.mean_rss_bytes.zip(outcome.ratios.mean_rss_ratio)?;
+            Some(format!("{:.1} {}", bytes / MIB, with_interval(ratio)))
+        });
+        lines.extend(geomeans(summary, |ratios| {
+            ratios.mean_rss_ratio.map(with_interval)
+        }));
+        lines.retain(has_figures);
         text += &aligned(&lines);
     }
     if outcomes().any(|outcome| outcome.cached_bytes.is_some()) {
@@ -53,7 +66,7 @@ pub fn render(summary: &Summary) -> String {
         ),
     ] {
         let mut lines = per_workload(summary, cell);
-        lines.retain(|line| line[1..].iter().any(|cell| cell != MISSING));
+        lines.retain(has_figures);
         if lines.len() > 1 {
             text += &format!("\n{title}:\n\n{}", aligned(&lines));
         }
@@ -65,16 +78,27 @@ pub fn render(summary: &Summary) -> String {
     let lines = goals(summary);
     if lines.len() > 1 {
         text += &format!(
-            "\nGoals, with the count of mappings in brackets:\n\n{}",
+            "\nGoals, with any count of mappings in brackets:\n\n{}",
             aligned(&lines)
         );
     }
     text
 }
 
-/// The rows that have more to show than their goal.
+fn has_figures(line: &Line) -> bool {
+    line[1..].iter().any(|cell| cell != MISSING)
+}
+
+fn with_interval(Estimate { value, interval }: Estimate) -> String {
+    match interval {
+        Some([low, high]) => format!("{value:.2}× {low:.2}–{high:.2}"),
+        None => format!("{value:.2}×"),
+    }
+}
+
+/// The rows whose time and peak RSS mean something.
 fn plain(summary: &Summary) -> impl Iterator<Item = &Row> {
-    (summary.workloads.iter()).filter(|row| row.group != Group::Memory)
+    (summary.workloads.iter()).filter(|row| !row.group.runs_at_once())
 }
 
 fn goals(summary: &Summary) -> Vec<Line> {
@@ -105,16 +129,20 @@ fn goals(summary: &Summary) -> Vec<Line> {
     lines
 }
 
-/// The median of each figure that a sample reported.
+/// The median of each figure that a sample reported, unless the table of goals has it.
 fn figures(summary: &Summary) -> Vec<Line> {
     let mut lines = vec![header(summary)];
-    for row in plain(summary) {
+    for row in &summary.workloads {
         let firsts = row
             .results
             .iter()
             .map(|outcome| &outcome.samples[0].figures);
         let fullest = firsts.max_by_key(|figures| figures.len());
         for (name, _) in fullest.into_iter().flatten() {
+            let goal = row.verdict.as_ref().map(|verdict| verdict.goal.figure);
+            if name == MAPPINGS || goal == Some(name) {
+                continue;
+            }
             let cell = |outcome: &Outcome| Some(format!("{:.1}", outcome.figure(name)?));
             let title = format!("{}: {name}", row.name);
             lines.push(line(&title, row.results.iter().map(cell)));
@@ -147,22 +175,21 @@ fn background(outcome: &Outcome) -> Option<String> {
 
 fn speed(summary: &Summary) -> Vec<Line> {
     let mut lines = vec![header(summary)];
-    lines[0].push("baseline ms".into());
+    lines[0].extend(["baseline ms".into(), "rounds".into()]);
+    let cell = |ratios: &Ratios| Some(with_interval(ratios.speed_ratio));
     for row in summary.timed() {
-        let cells = row.results.iter().map(|outcome| {
-            let spread = format!("±{:.0}%", outcome.spread * 100.0);
-            Some(format!("{:.2}× {spread:>4}", outcome.ratios.speed_ratio))
-        });
+        let cells = row.results.iter().map(|outcome| cell(&outcome.ratios));
         let time = format!("{:.0}", row.baseline_seconds * 1000.0);
-        lines.push(line(row.name, cells.chain([Some(time)])));
+        lines.push(line(
+            row.name,
+            cells.chain([time, row.rounds.to_string()].map(Some)),
+        ));
     }
-    lines.extend(geomeans(summary, |ratios| {
-        Some(format!("{:.2}×     ", ratios.speed_ratio))
-    }));
+    lines.extend(geomeans(summary, cell));
     lines
 }
 
-fn line(name: &str, cells: impl Iterator<Item = Option<String>>) -> Line {
+pub fn line(name: &str, cells: impl Iterator<Item = Option<String>>) -> Line {
     iter::once(name.into())
         .chain(cells.map(|cell| cell.unwrap_or_else(|| MISSING.into())))
         .collect()
@@ -193,7 +220,7 @@ fn geomeans(summary: &Summary, cell: fn(&Ratios) -> Option<String>) -> impl Iter
 }
 
 /// The first line is the header. Names go to the left and figures to the right.
-fn aligned(lines: &[Line]) -> String {
+pub fn aligned(lines: &[Line]) -> String {
     let width = |column: usize| {
         let cells = lines.iter().filter_map(|line| line.get(column));
         cells.map(|cell| cell.chars().count()).max().unwrap_or(0)
