@@ -5,7 +5,6 @@ use crate::workloads::{Controls, Tally};
 pub const CONTROLS: Controls = Controls {
     purge: banditalloc::purge,
     set_limit: |limit| banditalloc::configure(|config| config.limit = limit),
-    set_purge_delay: |delay| banditalloc::configure(|config| config.purge_delay = Some(delay)),
     tally: || {
         let stats = banditalloc::stats();
         Tally {

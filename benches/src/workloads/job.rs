@@ -1,7 +1,6 @@
 //! What every workload starts from: its job, and its random numbers.
 
 use std::sync::Mutex;
-use std::time::Duration;
 
 /// What only banditalloc can be told to do.
 #[derive(Clone, Copy)]
@@ -10,8 +9,6 @@ pub struct Controls {
     pub purge: fn(),
     /// Sets or lifts a limit on the heap, in bytes.
     pub set_limit: fn(Option<usize>),
-    /// Sets how long free memory is kept.
-    pub set_purge_delay: fn(Duration),
     /// Reads its counters.
     pub tally: fn() -> Tally,
 }

@@ -214,9 +214,12 @@ mod tests {
                 None => "",
             };
             let run = || (workload.run)(&Job::new(0.001, input));
-            let checksum = run();
+            let (checksum, again) = std::thread::scope(|scope| {
+                let other = scope.spawn(run);
+                (run(), other.join().unwrap())
+            });
             assert_ne!(checksum, 0, "{} did nothing", workload.name);
-            assert_eq!(checksum, run(), "{}", workload.name);
+            assert_eq!(checksum, again, "{}", workload.name);
         }
     }
 }

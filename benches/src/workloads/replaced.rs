@@ -13,23 +13,30 @@ pub const GRANTED: &str = "granted";
 /// The address space, in bytes, in which [`in_tight_space`] is to run.
 pub const TIGHT_SPACE: u64 = 1000 * MIB as u64;
 
-/// One scratch buffer of 8 to 150 MiB. Where the allocator can be told to, it purges every
-/// millisecond, since at the usual pace a purge would only rarely meet a replacement.
+/// One scratch buffer of 8 to 150 MiB, with a temporary block beside it. A timed purge would only
+/// rarely meet a replacement, so one is started just before each, where the allocator has any.
 pub fn scratch(job: &Job) -> u64 {
     let mut rng = seeded(0);
-    let sizes = iter::successors(Some(150 * MIB), |size| Some(size - size / 16));
+    let sizes = iter::successors(Some(150 * MIB), |size| {
+        Some(size - (size / 16).min(2 * MIB))
+    });
     let mut sizes = Vec::from_iter(sizes.take_while(|&size| size >= 8 * MIB));
     sizes.reverse();
     sizes.truncate(job.up_to(sizes.len()));
-    if let Some(controls) = job.controls {
-        (controls.set_purge_delay)(Duration::from_millis(1));
-    }
+    let mut purges = Vec::with_capacity(sizes.len());
     let replace = |size| {
-        // Long enough for a purge to take up the last buffer, but not always to finish with it.
-        thread::sleep(Duration::from_micros(rng.u64(..2000)));
-        Block::random(&mut rng, &(size..=size)).read() + 1
+        let buffer = Block::random(&mut rng, &(size..=size));
+        drop(Block::random(&mut rng, &(size / 8..=size / 8)));
+        let purge = job.controls.map(|controls| thread::spawn(controls.purge));
+        // Long enough for the purge to start, and seldom for it to end.
+        thread::sleep(Duration::from_micros(rng.u64(..500)));
+        purges.extend(purge);
+        buffer.read() + 1
     };
     let checksum = sizes.into_iter().map(replace).sum();
+    for purge in purges {
+        purge.join().expect("a purge panicked");
+    }
     gauge::peak_rss(job);
     checksum
 }

@@ -8,7 +8,7 @@ use crate::stats::{Estimate, median, spread};
 use crate::verdict::Verdict;
 use anyhow::Result;
 use banditalloc_benches::contestant::Sample;
-use banditalloc_benches::workloads::Group;
+use banditalloc_benches::workloads::{Bound, Goal, Group};
 use serde::Serialize;
 
 type Covers = fn(&Row) -> bool;
@@ -68,10 +68,22 @@ pub struct Outcome {
 impl Outcome {
     /// The median of a figure that its samples reported.
     pub fn figure(&self, name: &str) -> Option<f64> {
-        let all = self.samples.iter().flat_map(|sample| &sample.figures);
-        let named = all.filter(|figure| figure.0 == name);
-        let values: Vec<f64> = named.map(|figure| figure.1).collect();
+        let values: Vec<f64> = self.reported(name).collect();
         (!values.is_empty()).then(|| median(&values))
+    }
+
+    /// The worst figure for a goal, which is to be met every time.
+    pub fn worst(&self, goal: Goal) -> Option<f64> {
+        self.reported(goal.figure).reduce(match goal.bound {
+            Bound::AtLeast(_) => f64::min,
+            _ => f64::max,
+        })
+    }
+
+    fn reported(&self, name: &str) -> impl Iterator<Item = f64> {
+        let all = self.samples.iter().flat_map(|sample| &sample.figures);
+        all.filter(move |figure| figure.0 == name)
+            .map(|figure| figure.1)
     }
 }
 
@@ -150,8 +162,8 @@ fn row(heat: &Heat, contestants: &[Contestant], candidates: &[usize]) -> Row {
     };
     let results: Vec<Outcome> = (0..contestants.len()).map(outcome).collect();
     let verdict = heat.workload.goal.map(|goal| {
-        let figures = (results.iter())
-            .filter_map(|each| Some((each.label.as_str(), each.figure(goal.figure)?)));
+        let figures =
+            (results.iter()).filter_map(|each| Some((each.label.as_str(), each.worst(goal)?)));
         Verdict::new(goal, &Vec::from_iter(figures))
     });
     Row {
@@ -228,6 +240,23 @@ mod tests {
         let row = &summary(&["old", "new"], heats).workloads[0];
         assert_eq!(row.baseline, "old");
         assert_eq!(row.results[1].ratios.speed_ratio.value, 2.0);
+    }
+
+    #[test]
+    fn one_bad_round_misses_a_goal() {
+        for (name, good, bad) in [("scratch", 150.0, 300.0), ("tight-space", 1.0, 0.0)] {
+            let met = |figures: [f64; 3]| {
+                let mut heat = heat(name, &[[1.0; 3]]);
+                let goal = heat.workload.goal.unwrap();
+                for (sample, figure) in heat.samples[0].iter_mut().zip(figures) {
+                    sample.figures.push((goal.figure.into(), figure));
+                }
+                let row = summary(&["banditalloc"], vec![heat]).workloads.remove(0);
+                row.verdict.unwrap().met
+            };
+            assert_eq!(met([good; 3]), Some(true));
+            assert_eq!(met([good, bad, good]), Some(false));
+        }
     }
 
     #[test]

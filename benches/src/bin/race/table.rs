@@ -78,7 +78,7 @@ pub fn render(summary: &Summary) -> String {
     let lines = goals(summary);
     if lines.len() > 1 {
         text += &format!(
-            "\nGoals, with any count of mappings in brackets:\n\n{}",
+            "\nGoals in the worst round, with any count of mappings in brackets:\n\n{}",
             aligned(&lines)
         );
     }
@@ -109,7 +109,7 @@ fn goals(summary: &Summary) -> Vec<Line> {
             continue;
         };
         let cell = |outcome: &Outcome| {
-            let figure = outcome.figure(verdict.goal.figure)?;
+            let figure = outcome.worst(verdict.goal)?;
             Some(match outcome.figure(MAPPINGS) {
                 Some(mappings) => format!("{figure:.0} {:>6}", format!("[{mappings:.0}]")),
                 None => format!("{figure:.0}"),
