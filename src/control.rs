@@ -1,14 +1,16 @@
-//! The public functions that steer the allocator.
+//! The public functions that steer and observe the allocator.
 
 use crate::config::{self as settings, Config};
-use crate::heap::{Corruption, HEAP, Reach};
+use crate::heap::{Corruption, HEAP, Reach, TO_SPANS};
+use crate::life::{self, thread};
+use crate::stats::{Stats, snapshot};
 use crate::{background, refill};
 use std::io;
 
 /// Returns free memory to the operating system now.
 ///
-/// That covers free large blocks, empty spans, free pages inside half-used spans, and the calling
-/// thread's cache. Other threads' caches stay as they are.
+/// That covers free large blocks, empty spans, free pages inside half-used spans, the calling
+/// thread's cache and, on Linux and Windows, the caches of threads that are not allocating.
 ///
 /// ```
 /// # #[global_allocator]
@@ -18,10 +20,12 @@ use std::io;
 /// assert!(banditalloc::stats().resident_bytes < 8 << 20);
 /// ```
 pub fn purge() {
-    refill::prepare();
+    life::prepare();
     #[cfg(feature = "checked")]
     crate::checked::empty_quarantine();
-    refill::flush_this_thread();
+    let own = thread::existing();
+    own.inspect(|cache| cache.enter().flush(TO_SPANS));
+    refill::collect_now(own);
     HEAP.purge(Reach::All);
 }
 
@@ -41,7 +45,25 @@ pub fn purge() {
 pub fn verify() -> Result<(), Corruption> {
     #[cfg(feature = "checked")]
     crate::checked::empty_quarantine();
-    refill::verify()
+    match thread::for_allocation() {
+        Some(cache) => cache.enter().verify(),
+        None => HEAP.verify(|_| &[]),
+    }
+}
+
+/// Takes a snapshot, without allocating. It costs some microseconds, and a little more per thread.
+///
+/// ```
+/// # #[global_allocator]
+/// # static GLOBAL: banditalloc::BanditAlloc = banditalloc::BanditAlloc;
+/// let buffer = std::hint::black_box(vec![0u8; 1 << 20]);
+/// let stats = banditalloc::stats();
+/// assert!(stats.in_use_bytes >= buffer.len());
+/// println!("{stats}");
+/// ```
+pub fn stats() -> Stats {
+    life::prepare();
+    snapshot()
 }
 
 /// The settings in force.
@@ -50,7 +72,7 @@ pub fn verify() -> Result<(), Corruption> {
 /// println!("purging after {:?}", banditalloc::config().purge_delay);
 /// ```
 pub fn config() -> Config {
-    refill::prepare();
+    life::prepare();
     *settings::current()
 }
 
@@ -83,7 +105,7 @@ pub fn configure(mut change: impl FnMut(&mut Config)) {
         let mut current = settings::current();
         if *current == old {
             *current = new;
-            refill::process::apply(Some(&old), &new);
+            life::apply(Some(&old), &new);
             break;
         }
     }
@@ -123,7 +145,7 @@ pub fn stop_background() {
 /// banditalloc::reset_policy();
 /// ```
 pub fn reset_policy() {
-    refill::prepare();
-    refill::process::apply(None, &settings::current());
-    background::advance_epoch();
+    life::prepare();
+    life::apply(None, &settings::current());
+    refill::advance_epoch();
 }

@@ -3,7 +3,7 @@
 
 use crate::cache::Block;
 use crate::size_class::Class;
-use crate::{cache, refill};
+use crate::{cache, slow_path};
 use core::alloc::Layout;
 
 /// The layout is not empty.
@@ -11,7 +11,7 @@ use core::alloc::Layout;
 pub(crate) fn allocate(layout: Layout, zeroed: bool) -> Option<Block> {
     let (size, align) = (layout.size(), layout.align());
     match Class::of(layout) {
-        None => refill::allocate_large(size, align, zeroed),
+        None => slow_path::allocate_large(size, align, zeroed),
         class => take(class, size, align).inspect(|block| {
             if zeroed {
                 // SAFETY: the new block has at least `size` bytes.
@@ -49,8 +49,8 @@ pub(crate) unsafe fn resize(block: Block, old: Layout, new: Layout) -> Option<Bl
 #[inline(always)]
 fn take(class: Option<Class>, size: usize, align: usize) -> Option<Block> {
     match class {
-        Some(class) => cache::pop(class).or_else(|| refill::allocate_small(class)),
-        None => refill::allocate_large(size, align, false),
+        Some(class) => cache::pop(class).or_else(|| slow_path::allocate_small(class)),
+        None => slow_path::allocate_large(size, align, false),
     }
 }
 
@@ -62,8 +62,8 @@ unsafe fn put(block: Block, class: Option<Class>) {
     unsafe {
         match class {
             Some(class) if cache::push(class, block) => {}
-            Some(class) => refill::free_small(block, class),
-            None => refill::free_large(block),
+            Some(class) => slow_path::free_small(block, class),
+            None => slow_path::free_large(block),
         }
     }
 }
@@ -85,7 +85,7 @@ unsafe extern "C" fn resize_with_large(
     // SAFETY: the caller's promise.
     unsafe {
         match (Class::of(old), Class::of(new)) {
-            (None, None) => refill::resize_large(block, old, new_size),
+            (None, None) => slow_path::resize_large(block, old, new_size),
             (from, to) => relocate(block, from, take(to, new_size, align)?, size.min(new_size)),
         }
     }

@@ -50,8 +50,8 @@ mod global;
 #[cfg(feature = "gpu")]
 pub mod gpu;
 mod heap;
-mod hooks;
 mod learn;
+mod life;
 mod lock;
 #[cfg(feature = "malloc")]
 pub mod malloc;
@@ -64,6 +64,7 @@ pub mod profile;
 mod refill;
 pub mod ring;
 mod size_class;
+mod slow_path;
 mod stats;
 mod sync;
 #[cfg(feature = "tasks")]
@@ -73,9 +74,9 @@ pub use config::Config;
 #[cfg(fuzzing)]
 pub use config::fuzz_settings;
 pub use control::{
-    config, configure, purge, reset_policy, start_background, stop_background, verify,
+    config, configure, purge, reset_policy, start_background, stats, stop_background, verify,
 };
 pub use global::BanditAlloc;
 pub use heap::Corruption;
 pub use learn::policy::ARM_COUNT;
-pub use stats::{ClassStats, Stats, stats};
+pub use stats::{ClassStats, Stats};

@@ -1,11 +1,12 @@
 //! A snapshot of the allocator's state.
 
 use crate::heap::HEAP;
+use crate::refill::registry;
 use crate::size_class::{CLASS_COUNT, Class};
-use crate::{background, config, learn, os, refill};
+use crate::{background, config, learn, os};
 use core::fmt;
 
-/// What [`stats`] found. `Display` gives a report; the `serde` feature adds `Serialize`.
+/// What [`stats`](crate::stats()) found. `Display` gives a report; the `serde` feature adds `Serialize`.
 ///
 /// Other threads keep running while it is taken, so amounts may be off by the batches that they
 /// move meanwhile. None ever wraps below zero.
@@ -84,19 +85,8 @@ impl Stats {
     }
 }
 
-/// Takes a snapshot, without allocating. It costs some microseconds, and a little more per thread.
-///
-/// ```
-/// # #[global_allocator]
-/// # static GLOBAL: banditalloc::BanditAlloc = banditalloc::BanditAlloc;
-/// let buffer = std::hint::black_box(vec![0u8; 1 << 20]);
-/// let stats = banditalloc::stats();
-/// assert!(stats.in_use_bytes >= buffer.len());
-/// println!("{stats}");
-/// ```
-pub fn stats() -> Stats {
-    refill::prepare();
-    let (usage, totals) = (HEAP.usage(), refill::totals());
+pub(crate) fn snapshot() -> Stats {
+    let (usage, totals) = (HEAP.usage(), registry::totals());
     let mut classes = [ClassStats::default(); CLASS_COUNT];
     for (class, stats) in Class::all().zip(&mut classes) {
         let (total, policy) = (totals[class.index()], learn::policy::get(class));
@@ -131,7 +121,7 @@ pub fn stats() -> Stats {
                 .map(|class| class.cached_bytes)
                 .sum::<usize>(),
         shard_locks: usage.shard_locks,
-        global_locks: usage.page_locks + refill::registry_locks(),
+        global_locks: usage.page_locks + registry::lock_count(),
         background_running: background::is_running(),
         events,
         dropped_events,
@@ -143,7 +133,7 @@ pub fn stats() -> Stats {
 pub(crate) fn print_at_exit() {
     let is_wanted = config::current().stats_at_exit;
     if is_wanted {
-        os::print_line(format_args!("{}", stats()));
+        os::print_line(format_args!("{}", snapshot()));
     }
 }
 

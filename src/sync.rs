@@ -17,6 +17,24 @@ pub(crate) use std::{
     thread,
 };
 
+/// The cheap half of an asymmetric fence. Paired with a [`heavy_fence`], both act as sequentially
+/// consistent fences.
+#[inline(always)]
+pub(crate) fn light_fence() {
+    cfg_select! {
+        all(test, loom) => { atomic::fence(atomic::Ordering::SeqCst) }
+        _ => { atomic::compiler_fence(atomic::Ordering::SeqCst) }
+    }
+}
+
+/// Makes every thread of the process pass through a full fence. False if the system cannot.
+pub(crate) fn heavy_fence() -> bool {
+    light_fence();
+    let is_done = cfg!(all(test, loom)) || crate::os::fence_every_thread();
+    light_fence();
+    is_done
+}
+
 /// `core::cell::UnsafeCell` with loom's interface.
 #[cfg(not(all(test, loom)))]
 #[derive(Debug)]
@@ -44,7 +62,7 @@ impl<T> UnsafeCell<T> {
 pub(crate) mod statics {
     pub(crate) use super::{AtomicU64, UnsafeCell};
     pub(crate) use crate::os::{wait, wake_one};
-    pub(crate) use core::sync::atomic::AtomicU32;
+    pub(crate) use core::sync::atomic::{AtomicPtr, AtomicU32};
 }
 
 /// Loom's primitives have no `const` constructor, so these make theirs on first use. A model must use
@@ -60,6 +78,10 @@ pub(crate) mod statics {
         atomic: OnceLock<(Atomic, Mutex<()>, Condvar)>,
     }
 
+    // SAFETY: the initial value is only copied, and a pointer is not followed.
+    unsafe impl<Value: Copy, Atomic: Sync> Sync for Lazy<Value, Atomic> {}
+
+    pub(crate) type AtomicPtr<T> = Lazy<*mut T, loom::sync::atomic::AtomicPtr<T>>;
     pub(crate) type AtomicU32 = Lazy<u32, loom::sync::atomic::AtomicU32>;
     pub(crate) type AtomicU64 = Lazy<u64, loom::sync::atomic::AtomicU64>;
     pub(crate) type UnsafeCell<T> = Lazy<T, loom::cell::UnsafeCell<T>>;

@@ -126,6 +126,43 @@ fn churn(seed: u64, exchange: &[Mutex<Vec<Stamped>>]) {
     }
 }
 
+/// Threads that stop and go on fast paths, while two others take their caches as often as they can.
+#[test]
+fn collected_caches_never_share_a_block() {
+    let rounds = if std::env::var_os("QEMU").is_some() {
+        300
+    } else {
+        3000
+    };
+    let work = |stamp: u8| {
+        let (mut rng, mut held) = (fastrand::Rng::with_seed(stamp.into()), Vec::new());
+        for _ in 0..rounds {
+            for _ in 0..rng.usize(..100) {
+                match rng.bool() {
+                    true => held.push(Stamped::new(16 << rng.u32(..3), 8, stamp)),
+                    false => drop(held.pop()),
+                }
+            }
+            thread::sleep(std::time::Duration::from_micros(
+                rng.u64(..2) * rng.u64(..300),
+            ));
+        }
+    };
+    thread::scope(|scope| {
+        let workers = [1, 2, 3, 4, 5, 6].map(|stamp| scope.spawn(move || work(stamp)));
+        let collect = || {
+            while !workers.iter().all(|worker| worker.is_finished()) {
+                banditalloc::purge();
+            }
+        };
+        thread::scope(|scope| {
+            scope.spawn(collect);
+            collect();
+        });
+    });
+    assert_eq!(banditalloc::verify(), Ok(()));
+}
+
 #[test]
 fn blocks_move_between_threads_under_the_checker() {
     let exchange = [(); 5].map(|()| Mutex::new(Vec::new()));

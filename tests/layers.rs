@@ -3,63 +3,38 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-/// Each module, and the modules that it may name.
-const LAYERS: &[(&str, &[&str])] = &[
-    ("global", &["checked", "fast_path", "profile"]),
-    (
-        "checked",
-        &["fast_path", "heap", "os", "profile", "size_class"],
-    ),
-    (
-        "profile",
-        &[
-            "config",
-            "fast_path",
-            "heap",
-            "lock",
-            "os",
-            "refill",
-            "size_class",
-            "sync",
-        ],
-    ),
-    ("fast_path", &["cache", "refill", "size_class"]),
+/// Each module, and the modules that it may name. They all come later in the list.
+const LAYERS: &[(&str, &str)] = &[
+    ("global", "checked fast_path profile"),
     (
         "malloc",
-        &[
-            "__export_malloc",
-            "cache",
-            "checked",
-            "heap",
-            "os",
-            "purge",
-            "refill",
-            "size_class",
-        ],
-    ),
-    ("cache", &["os", "prefetch", "size_class", "sync"]),
-    (
-        "refill",
-        &[
-            "background",
-            "cache",
-            "config",
-            "heap",
-            "learn",
-            "lock",
-            "os",
-            "size_class",
-            "hooks",
-            "sync",
-        ],
+        "cache checked heap life os purge size_class slow_path",
     ),
     (
-        "background",
-        &["config", "heap", "learn", "lock", "os", "sync"],
+        "control",
+        "background checked config heap life refill stats",
     ),
-    ("learn", &["lock", "size_class", "sync"]),
-    ("heap", &["fit", "lock", "os", "size_class"]),
-    ("os", &[]),
+    ("checked", "fast_path heap life os profile size_class"),
+    (
+        "profile",
+        "config fast_path heap life lock os size_class slow_path sync",
+    ),
+    ("fast_path", "cache size_class slow_path"),
+    (
+        "slow_path",
+        "background config heap life os refill size_class",
+    ),
+    ("life", "background config heap learn lock os refill stats"),
+    ("stats", "background config heap learn os refill size_class"),
+    ("background", "config heap learn lock os refill sync"),
+    ("refill", "cache heap learn lock os size_class sync"),
+    ("cache", "os prefetch size_class sync"),
+    ("config", "learn lock os"),
+    ("learn", "lock size_class sync"),
+    ("heap", "fit lock os size_class"),
+    ("lock", "os sync"),
+    ("sync", "os"),
+    ("os", ""),
 ];
 
 fn sources(path: &Path) -> Vec<PathBuf> {
@@ -96,7 +71,10 @@ fn imports_follow_the_layers() {
         imports("use crate::{a, b_c::D};\n// crate::e\ncrate::f::g()"),
         ["a", "b_c", "f"]
     );
-    for (module, allowed) in LAYERS {
+    for (depth, (module, allowed)) in LAYERS.iter().enumerate() {
+        let allowed = Vec::from_iter(allowed.split(' '));
+        let is_allowed = |(upper, _): &(&str, _)| allowed.contains(upper);
+        assert!(!LAYERS[..depth].iter().any(is_allowed), "{module} looks up");
         for file in sources(
             &Path::new(env!("CARGO_MANIFEST_DIR"))
                 .join("src")

@@ -1,24 +1,35 @@
-//! The background thread that runs the learner and timed purges, and what stands in for it.
+//! The background thread that runs the learner and timed purges: when it starts, and when it stops.
 //!
 //! The thread counts epochs. A thread that takes a slow path in a new epoch reports to the learner
 //! and rings the bell; when none does, the background thread sleeps without a time-out.
 
 mod doorbell;
+mod stand_in;
 mod worker;
 
 use crate::config::{self, Config};
 use crate::heap::{HEAP, Reach};
-use crate::lock::{Lock, RawLock};
+use crate::lock::{self, Lock};
 use crate::os::{self, Thread};
+use crate::refill::{self, Load, ThreadCache};
 use crate::sync::AtomicU64;
 use core::sync::atomic::{AtomicU8, AtomicU32, Ordering::Relaxed};
 use core::time::Duration;
 use crossbeam_utils::CachePadded;
 use doorbell::Doorbell;
+use stand_in::millis;
 use std::io;
 
 /// Purging more often than this would only burn time.
 const MIN_PURGE_INTERVAL: Duration = Duration::from_millis(1);
+
+/// How long a start is put off where it is not safe, unless the load is heavy.
+const RETRY_DELAY: Duration = Duration::from_millis(10);
+/// The same in a forked child, which is likely to `exec` sooner.
+const FORK_DELAY: Duration = Duration::from_millis(100);
+
+/// A child returns the free memory that it inherits, if it is this much and most of the heap.
+const INHERITED_BYTES: usize = 8 << 20;
 
 // The flags of the bell.
 /// A slow path ran, so there may be memory to return.
@@ -29,30 +40,20 @@ const RECONFIGURED: u8 = 4;
 const STOP: u8 = 8;
 
 // Who purges.
-/// Nobody yet: the program is small, or has just forked.
+/// Nobody while the program is small. After that slow paths do, until one can start the thread.
 const DORMANT: u8 = 0;
 const THREAD_RUNS: u8 = 1;
 const SLOW_PATHS: u8 = 2;
 
-/// What every slow path reads.
-struct Signals {
-    mode: AtomicU8,
-    epoch: AtomicU32,
-    purges: AtomicU32,
-    /// When slow paths should next purge, in milliseconds of [`os::coarse_now`].
-    purge_due: AtomicU64,
-}
+/// Every slow path reads it. It changes under the lock of [`THREAD`].
+static MODE: CachePadded<AtomicU8> = CachePadded::new(AtomicU8::new(DORMANT));
 
-static SIGNALS: CachePadded<Signals> = CachePadded::new(Signals {
-    mode: AtomicU8::new(DORMANT),
-    epoch: AtomicU32::new(0),
-    purges: AtomicU32::new(0),
-    purge_due: AtomicU64::new(0),
-});
+/// Until when, in [`millis`] of [`os::coarse_now`], a light load does not start the thread.
+static NOT_BEFORE: AtomicU64 = AtomicU64::new(0);
 
 static BELL: Doorbell = Doorbell::new();
 
-/// The mode changes under this lock.
+/// Held while the thread starts or ends, so neither a slow path nor a fork waits for it.
 static THREAD: Lock<Option<Thread>> = Lock::new(None);
 
 /// The process that owns this memory. A child of `vfork` shares it, and must start no thread.
@@ -62,73 +63,83 @@ pub(crate) fn note_process() {
     PROCESS.store(os::process_id(), Relaxed);
 }
 
-/// How much a thread has used the slow paths.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Load {
-    /// At least once.
-    Light,
-    /// For a lot of memory.
-    Heavy,
-    /// For many batches.
-    Busy,
-    /// For so many batches that the learner pays even if the heap is small.
-    Tireless,
-}
-
-#[inline]
-pub(crate) fn epoch() -> u32 {
-    SIGNALS.epoch.load(Relaxed)
-}
-
-pub(crate) fn advance_epoch() {
-    SIGNALS.epoch.fetch_add(1, Relaxed);
-}
-
-/// How many timed purges there have been.
-pub(crate) fn purges() -> u32 {
-    SIGNALS.purges.load(Relaxed)
+/// Whether this thread may start the background thread, or wait for it.
+fn is_in_charge() -> bool {
+    PROCESS.load(Relaxed) == os::process_id() && !lock::is_forking()
 }
 
 pub(crate) fn is_running() -> bool {
-    SIGNALS.mode.load(Relaxed) == THREAD_RUNS
+    MODE.load(Relaxed) == THREAD_RUNS
 }
 
-pub(crate) fn is_dormant() -> bool {
-    SIGNALS.mode.load(Relaxed) == DORMANT
+/// What a slow path was called for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Call {
+    /// glibc frees while it holds a lock that starting a thread needs.
+    FreeByC,
+    Other,
 }
 
-/// Tells of slow paths that have run. This may start the thread, which may allocate; so the caller
-/// holds no lock, and its cache is in order.
-pub(crate) fn notify(load: Load) {
-    match SIGNALS.mode.load(Relaxed) {
-        THREAD_RUNS => {
-            let flags = if load >= Load::Busy {
-                ACTIVE | BUSY
-            } else {
-                ACTIVE
-            };
-            if !BELL.is_ringing(flags) {
-                BELL.ring(flags);
-            }
+/// Ends every slow path. This may start the thread, which may allocate; so the caller holds no lock,
+/// and has left its cache.
+#[inline]
+pub(crate) fn attend(own: Option<&ThreadCache>, call: Call, large_bytes: usize) {
+    let load = match own {
+        Some(cache) => cache.keep_up(large_bytes),
+        None => Some(Load {
+            bytes: large_bytes,
+            ..Load::default()
+        }),
+    };
+    match (MODE.load(Relaxed), load) {
+        (THREAD_RUNS, None) => {}
+        (THREAD_RUNS, Some(load)) => ring(if load.is_busy { ACTIVE | BUSY } else { ACTIVE }),
+        (SLOW_PATHS, _) => stand_in::purge_if_due(own),
+        _ if HEAP.is_big() || load.is_some_and(|load| load.is_tireless) => {
+            wake(own, call, load.map_or(0, |load| load.bytes));
         }
-        DORMANT if load > Load::Light => wake_if_needed(load),
         _ => {}
     }
 }
 
+fn ring(flags: u8) {
+    if !BELL.is_ringing(flags) {
+        BELL.ring(flags);
+    }
+}
+
+/// The program needs the thread, and has moved `bytes` since it last told.
 #[cold]
-fn wake_if_needed(load: Load) {
-    if (load == Load::Tireless || HEAP.is_big())
-        && PROCESS.load(Relaxed) == os::process_id()
-        && let Some(mut thread) = THREAD.try_lock()
-        && SIGNALS.mode.load(Relaxed) == DORMANT
-    {
-        let config = *config::current();
-        if config.background && (config.learn || config.purge_delay.is_some()) {
-            _ = spawn(&mut thread);
-        } else {
-            SIGNALS.mode.store(SLOW_PATHS, Relaxed);
+fn wake(own: Option<&ThreadCache>, call: Call, bytes: usize) {
+    // A thread without a cache may be the last one, past the hook that would end what it starts.
+    if call == Call::FreeByC || own.is_none() {
+        stand_in::count_freed(bytes);
+    } else {
+        stand_in::end_run_of_frees();
+        if (bytes > 0 || millis(os::coarse_now()) >= NOT_BEFORE.load(Relaxed))
+            && let Some(mut thread) = THREAD.try_lock()
+            && MODE.load(Relaxed) == DORMANT
+        {
+            start_if_safe(&mut thread);
         }
+    }
+    if !is_running() {
+        stand_in::purge_if_due(own);
+    }
+}
+
+fn put_off(delay: Duration) {
+    NOT_BEFORE.store(millis(os::coarse_now() + delay), Relaxed);
+}
+
+fn start_if_safe(thread: &mut Option<Thread>) {
+    let config = *config::current();
+    if !config.background || !config.learn && config.purge_delay.is_none() {
+        MODE.store(SLOW_PATHS, Relaxed);
+    } else if is_in_charge() && os::can_take_a_thread() {
+        _ = spawn(thread);
+    } else {
+        put_off(RETRY_DELAY);
     }
 }
 
@@ -136,17 +147,27 @@ fn wake_if_needed(load: Load) {
 fn spawn(thread: &mut Option<Thread>) -> io::Result<()> {
     BELL.take();
     BELL.ring(ACTIVE | BUSY);
+    let process = os::process_id();
     let spawned = Thread::spawn(c"banditalloc", worker::run);
-    SIGNALS.mode.store(
-        if spawned.is_ok() {
-            THREAD_RUNS
-        } else {
-            SLOW_PATHS
-        },
-        Relaxed,
-    );
-    *thread = Some(spawned?);
+    // A signal that came meanwhile was handled just now, and its handler may have forked.
+    if os::process_id() == process {
+        MODE.store(
+            spawned.as_ref().map_or(SLOW_PATHS, |_| THREAD_RUNS),
+            Relaxed,
+        );
+        *thread = Some(spawned?);
+    }
     Ok(())
+}
+
+/// Tells whether there was a thread to end.
+fn stop(thread: &mut Option<Thread>) -> bool {
+    let ended = thread.take().map(|thread| {
+        BELL.ring(STOP);
+        thread.join();
+        MODE.store(DORMANT, Relaxed);
+    });
+    ended.is_some()
 }
 
 /// Starts the thread now, unless it runs or another thread has just forbidden it.
@@ -164,19 +185,15 @@ pub(crate) fn start() -> io::Result<()> {
 pub(crate) fn review(unneeded: bool) {
     let mut thread = THREAD.lock();
     let allowed = config::current().background;
-    if let Some(thread) = thread.take_if(|_| unneeded || !allowed) {
-        BELL.ring(STOP);
-        thread.join();
-    }
-    SIGNALS.purge_due.store(0, Relaxed);
+    let has_ended = (unneeded || !allowed) && stop(&mut thread);
+    stand_in::restart();
     match *thread {
         Some(_) => BELL.ring(RECONFIGURED),
-        None if allowed || SIGNALS.mode.load(Relaxed) == DORMANT => {
-            SIGNALS.mode.store(DORMANT, Relaxed)
-        }
-        None => SIGNALS.mode.store(SLOW_PATHS, Relaxed),
+        None if allowed => MODE.store(DORMANT, Relaxed),
+        None if has_ended => MODE.store(SLOW_PATHS, Relaxed),
+        None => {}
     }
-    advance_epoch();
+    refill::advance_epoch();
 }
 
 fn purge_interval(config: &Config) -> Option<Duration> {
@@ -189,51 +206,40 @@ fn purge(reach: Reach) {
     } else {
         reach
     });
-    SIGNALS.purges.fetch_add(1, Relaxed);
+    refill::count_purge();
 }
 
-/// Every slow path ends with this, holding no lock.
-#[inline]
-pub(crate) fn purge_if_due() {
-    if SIGNALS.mode.load(Relaxed) == SLOW_PATHS {
-        purge_on_this_thread();
+pub(crate) fn thread_started() {
+    match is_running() {
+        true => ring(ACTIVE),
+        // A child that starts threads is not about to `exec`.
+        false => NOT_BEFORE.store(0, Relaxed),
     }
 }
 
-fn purge_on_this_thread() {
-    let millis = |time: Duration| time.as_millis().min(u64::MAX.into()) as u64;
-    let (now, due) = (millis(os::coarse_now()), SIGNALS.purge_due.load(Relaxed));
-    if now < due {
-        return;
+/// It has reported to the learner, and emptied its cache.
+pub(crate) fn thread_exited() {
+    if is_running() {
+        ring(ACTIVE | BUSY);
     }
-    let interval = purge_interval(&config::current()).map_or(u64::MAX, millis);
-    let next = now.saturating_add(interval);
-    // A deadline of zero only asks for the first real one.
-    if (SIGNALS
-        .purge_due
-        .compare_exchange(due, next, Relaxed, Relaxed))
-    .is_ok()
-        && due > 0
-    {
-        // No slow path has run since the deadline. If that is long ago, all free memory is idle.
-        purge(if now - due >= interval {
-            Reach::All
-        } else {
-            Reach::Idle
-        });
-        advance_epoch();
-    }
-}
-
-pub(crate) fn lock() -> &'static RawLock {
-    THREAD.raw()
 }
 
 /// The thread did not survive a fork. It starts again once the child shows that it needs it, which
-/// a child that is about to `exec` does not.
-pub(crate) fn after_fork() {
+/// a child that is about to `exec` does not. Nor may a daemon, which only waits; hence the purge.
+///
+/// # Safety
+/// This is the only thread of a forked child.
+pub(crate) unsafe fn after_fork(is_heap_at_rest: bool) {
     note_process();
-    if THREAD.lock().take().is_some() {
-        SIGNALS.mode.store(DORMANT, Relaxed);
+    // SAFETY: the caller's promise.
+    unsafe { THREAD.reset(None) };
+    _ = MODE.compare_exchange(THREAD_RUNS, DORMANT, Relaxed, Relaxed);
+    put_off(FORK_DELAY);
+    stand_in::restart();
+    if is_heap_at_rest && HEAP.is_big() {
+        let usage = HEAP.usage();
+        if usage.resident.saturating_sub(usage.occupied) >= usage.occupied.max(INHERITED_BYTES) {
+            stand_in::purge_at_once();
+        }
     }
 }

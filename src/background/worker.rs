@@ -1,8 +1,8 @@
 //! What the background thread does, and when it sleeps.
 
-use super::{ACTIVE, BELL, BUSY, RECONFIGURED, STOP, advance_epoch, purge};
+use super::{ACTIVE, BELL, BUSY, RECONFIGURED, STOP, purge, purge_interval};
 use crate::heap::Reach;
-use crate::{config, learn, os};
+use crate::{config, learn, os, refill};
 use core::time::Duration;
 
 const LEARNING_STEP: Duration = Duration::from_millis(7);
@@ -10,8 +10,12 @@ const LEARNING_STEP: Duration = Duration::from_millis(7);
 /// Learning goes on for this many steps after a thread was last busy or an arm last changed.
 const STEPS_AFTER_BUSY: u32 = 8;
 
-/// One purge notes what is free, and the next returns what still is.
+/// One purge notes what is free, and the next returns what still is. Likewise one closes the caches,
+/// and the next empties them. So no cache can fill up while the thread sleeps.
 const PURGES_AFTER_ACTIVITY: u32 = 2;
+
+/// More than one thread's cache holds.
+const POOL_BYTES: usize = 8 << 20;
 
 /// Something to do a number of times more, at an interval.
 #[derive(Default)]
@@ -51,7 +55,7 @@ pub(super) fn run() {
         }
         let (step, delay) = (
             config.learn.then_some(LEARNING_STEP),
-            super::purge_interval(&config),
+            purge_interval(&config),
         );
         if flags & BUSY != 0 {
             learning.owe(STEPS_AFTER_BUSY, now);
@@ -64,9 +68,15 @@ pub(super) fn run() {
             learning.owe(STEPS_AFTER_BUSY, now);
         }
         // Any slow path from here on rings the bell, so none can slip in behind the last purge.
-        advance_epoch();
+        refill::advance_epoch();
         if is_purge_due {
-            purge(Reach::Idle);
+            let collected = refill::collect_idle(None);
+            // The heap cannot know that these blocks have been idle already, and would wait again.
+            let is_all_idle = purging.owed == 0 && collected > POOL_BYTES;
+            purge(if is_all_idle { Reach::All } else { Reach::Idle });
+            if collected > 0 {
+                purging.owe(purging.owed.max(1), now);
+            }
         }
         let mut wanted = STOP | RECONFIGURED;
         for (chore, interval, flag) in [(&learning, step, BUSY), (&purging, delay, ACTIVE)] {

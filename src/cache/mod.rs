@@ -1,13 +1,19 @@
-//! Thread-local free lists: pop and push, and nothing else.
+//! Thread-local free lists: pop and push, and how another thread may empty them.
+
+mod handover;
+
+pub(crate) use handover::{Busy, Handover};
 
 use crate::prefetch::prefetch;
 use crate::size_class::{CLASS_COUNT, Class, MAX_SMALL};
 #[cfg(feature = "hit-counters")]
 use crate::sync::AtomicU64;
+use crate::sync::light_fence;
+use crate::sync::statics::{AtomicPtr, AtomicU32};
 use core::mem::MaybeUninit;
 use core::ptr::{self, NonNull};
 use core::slice;
-use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
+use core::sync::atomic::Ordering::{Relaxed, Release};
 
 pub(crate) type Block = NonNull<u8>;
 
@@ -20,28 +26,36 @@ pub(crate) const MAX_LIMIT: usize = MAX_SMALL / size_of::<Block>() - SPARE_SLOTS
 /// A bounded stack of free blocks for each class. They are arrays, so that no operation touches a
 /// block, and their pointers are in three tables, so that the class is the only index needed.
 ///
-/// Invariant: for each class, `bottom <= top <= limit` point into one array of slots, which is set
-/// from its start, [`SPARE_SLOTS`] below `bottom`, up to `top`.
+/// Invariant: for each open list, `bottom <= top <= limit` point into one array of slots, which is
+/// set from its start, [`SPARE_SLOTS`] below `bottom`, up to `top`. A [`Handover`] may close lists.
 #[repr(C)]
 pub(crate) struct FreeLists {
-    /// Atomic only so that other threads may count the blocks: they are plain loads and stores.
+    /// Atomic so that other threads may count and collect the blocks. They are plain loads and stores.
     top: [AtomicPtr<Block>; CLASS_COUNT],
     bottom: [AtomicPtr<Block>; CLASS_COUNT],
     limit: [AtomicPtr<Block>; CLASS_COUNT],
+    /// How many of the lowest blocks of a closed list were collected.
+    taken: [AtomicU32; CLASS_COUNT],
     #[cfg(feature = "hit-counters")]
     hits: [AtomicU64; CLASS_COUNT],
 }
 
 impl FreeLists {
-    /// Lists that are both empty and full, so that every operation takes the slow path.
+    /// Lists with no slots, so that every operation takes the slow path.
     pub(crate) const fn new() -> Self {
-        const fn nowhere() -> [AtomicPtr<Block>; CLASS_COUNT] {
-            [const { AtomicPtr::new(ptr::dangling_mut()) }; CLASS_COUNT]
+        const NOWHERE: usize = size_of::<Block>();
+        Self::bounded::<NOWHERE, NOWHERE>()
+    }
+
+    const fn bounded<const BOTTOM: usize, const LIMIT: usize>() -> Self {
+        const fn all_at<const ADDRESS: usize>() -> [AtomicPtr<Block>; CLASS_COUNT] {
+            [const { AtomicPtr::new(ptr::without_provenance_mut(ADDRESS)) }; CLASS_COUNT]
         }
         Self {
-            top: nowhere(),
-            bottom: nowhere(),
-            limit: nowhere(),
+            top: all_at::<LIMIT>(),
+            bottom: all_at::<BOTTOM>(),
+            limit: all_at::<LIMIT>(),
+            taken: [const { AtomicU32::new(0) }; CLASS_COUNT],
             #[cfg(feature = "hit-counters")]
             hits: [const { AtomicU64::new(0) }; CLASS_COUNT],
         }
@@ -59,33 +73,44 @@ impl FreeLists {
             top: &self.top[class.index()],
             bottom: &self.bottom[class.index()],
             limit: &self.limit[class.index()],
+            taken: &self.taken[class.index()],
         }
+    }
+
+    pub(crate) fn all(&self) -> impl Iterator<Item = (Class, FreeList<'_>)> {
+        Class::all().map(|class| (class, self.of(class)))
     }
 }
 
-/// The stack of one class. Only the thread that owns it may change it.
+/// The stack of one class. Its owner may pop and push at any time, and do the rest while [`Busy`].
 #[derive(Clone, Copy)]
 pub(crate) struct FreeList<'a> {
     top: &'a AtomicPtr<Block>,
     bottom: &'a AtomicPtr<Block>,
     limit: &'a AtomicPtr<Block>,
+    taken: &'a AtomicU32,
 }
 
 impl FreeList<'_> {
     /// # Safety
-    /// The list is this thread's, or has a limit of zero.
+    /// The list is this thread's, or one of [`NO_LISTS`].
     #[inline(always)]
     pub(crate) unsafe fn pop(self) -> Option<Block> {
-        let top = self.top.load(Relaxed);
-        if top == self.bottom.load(Relaxed) {
+        // Claiming the block before the check is what lets a collector do without atomic operations
+        // here: see `handover`.
+        let top = self.top.load(Relaxed).wrapping_sub(1);
+        self.top.store(top, Relaxed);
+        light_fence();
+        if top < self.bottom.load(Relaxed) {
+            core::hint::cold_path();
+            self.top.store(top.wrapping_add(1), Release);
             return None;
         }
-        // SAFETY: the two slots below the top are set, though the lower may be the spare one.
+        // SAFETY: this slot and the one below are set, though that may be the spare one.
         unsafe {
-            self.top.store(top.sub(1), Relaxed);
             // Nothing here touches a block, so the program's first write would often miss.
-            prefetch(top.sub(2).read().as_ptr());
-            Some(top.sub(1).read())
+            prefetch(top.sub(1).read().as_ptr());
+            Some(top.read())
         }
     }
 
@@ -95,14 +120,15 @@ impl FreeList<'_> {
     /// As for [`pop`](Self::pop). `block` is a block of this class, and the caller gives it up.
     #[inline(always)]
     pub(crate) unsafe fn push(self, block: Block) -> bool {
+        light_fence();
         let top = self.top.load(Relaxed);
-        if top == self.limit.load(Relaxed) {
+        if top >= self.limit.load(Relaxed) {
             return false;
         }
         // SAFETY: there is a slot at the top.
         unsafe {
             top.write(block);
-            self.top.store(top.add(1), Relaxed);
+            self.top.store(top.add(1), Release);
         }
         true
     }
@@ -119,9 +145,13 @@ impl FreeList<'_> {
         self.height(self.limit)
     }
 
-    /// The length and the limit as another thread sees them: zero if it catches the list moving.
+    /// The length and the limit as another thread sees them, open or closed: zero if it catches the
+    /// list moving.
     pub(crate) fn observe(self) -> (usize, usize) {
-        let (len, limit) = (self.len(), self.limit());
+        let [top, bottom, limit] = [self.top, self.bottom, self.limit]
+            .map(|mark| mark.load(Relaxed).addr() / size_of::<Block>());
+        let gone = bottom.min(limit) + self.taken.load(Relaxed) as usize;
+        let (len, limit) = (top.saturating_sub(gone), bottom.abs_diff(limit));
         let is_sane = len <= limit && limit <= MAX_LIMIT;
         if is_sane { (len, limit) } else { (0, 0) }
     }
@@ -188,7 +218,8 @@ impl FreeList<'_> {
 }
 
 /// What a thread without a cache uses, so that the fast paths need not ask whether it has one.
-static NO_LISTS: FreeLists = FreeLists::new();
+/// Such threads' pops race on its tops, so the bounds refuse whatever value a top has.
+static NO_LISTS: FreeLists = FreeLists::bounded::<{ usize::MAX }, 0>();
 
 #[cfg(initial_exec)]
 crate::os::static_thread_local!(LISTS: FreeLists = NO_LISTS);
@@ -208,7 +239,7 @@ fn current() -> &'static FreeLists {
 #[inline(always)]
 pub(crate) fn pop(class: Class) -> Option<Block> {
     let lists = current();
-    // SAFETY: installed lists are this thread's, and `NO_LISTS` has limits of zero.
+    // SAFETY: installed lists are this thread's.
     let block = unsafe { lists.of(class).pop() }?;
     #[cfg(feature = "hit-counters")]
     lists.hits[class.index()].store(lists.hits(class) + 1, Relaxed);

@@ -5,7 +5,7 @@
 
 mod quarantine;
 
-pub(crate) use quarantine::{close_quarantine, empty_quarantine, open_quarantine};
+pub(crate) use quarantine::empty_quarantine;
 
 #[cfg(not(feature = "profile"))]
 use crate::fast_path as inner;

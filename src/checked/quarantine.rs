@@ -2,6 +2,7 @@
 
 use super::{TRAILER, inner, report_with};
 use crate::heap::Block;
+use crate::life;
 use core::alloc::Layout;
 use core::cell::Cell;
 
@@ -73,11 +74,6 @@ unsafe fn release(block: Block, layout: Layout) {
     }
 }
 
-/// Lets this thread hold blocks from now on.
-pub(crate) fn open_quarantine() {
-    QUARANTINE.with(|quarantine| quarantine.is_open.set(true));
-}
-
 /// # Safety
 /// The block is live with this layout, not counting its trailer, and is given up.
 #[inline]
@@ -85,6 +81,9 @@ pub(super) unsafe fn admit(block: Block, layout: Layout) {
     // SAFETY: the caller's promise.
     unsafe { block.write_bytes(POISON[0], layout.size().min(POISONED)) };
     QUARANTINE.with(|quarantine| {
+        if !quarantine.is_open.get() {
+            quarantine.is_open.set(life::thread::at_exit(close));
+        }
         if !quarantine.is_open.get() || layout.size() > MAX_BYTES {
             // SAFETY: poisoned above.
             return unsafe { release(block, layout) };
@@ -102,7 +101,7 @@ pub(crate) fn empty_quarantine() {
     QUARANTINE.with(|quarantine| quarantine.trim(0));
 }
 
-pub(crate) fn close_quarantine() {
+fn close() {
     QUARANTINE.with(|quarantine| quarantine.is_open.set(false));
     empty_quarantine();
 }

@@ -3,7 +3,7 @@
 use super::MIN_ALIGN;
 use crate::heap::{Block, HEAP};
 use crate::size_class::{Class, MAX_SMALL};
-use crate::{cache, os, refill};
+use crate::{cache, os, slow_path};
 use core::alloc::Layout;
 
 /// `align` is a power of two, and at least [`MIN_ALIGN`].
@@ -14,7 +14,7 @@ pub(super) fn allocate(size: usize, align: usize, zeroed: bool) -> Option<Block>
     let Some(class) = Class::of_size(last_byte.wrapping_add(1)) else {
         return allocate_empty_or_large(size, align, zeroed);
     };
-    let block = cache::pop(class).or_else(|| refill::allocate_small(class))?;
+    let block = cache::pop(class).or_else(|| slow_path::allocate_small(class))?;
     if zeroed {
         // SAFETY: the new block has at least `size` bytes.
         unsafe { block.write_bytes(0, size) };
@@ -27,7 +27,7 @@ pub(super) fn allocate(size: usize, align: usize, zeroed: bool) -> Option<Block>
 extern "C" fn allocate_empty_or_large(size: usize, align: usize, zeroed: bool) -> Option<Block> {
     match size {
         0 => allocate(1, align, false),
-        _ => refill::allocate_large(size, align, zeroed),
+        _ => slow_path::allocate_large(size, align, zeroed),
     }
 }
 
@@ -39,7 +39,7 @@ pub(super) unsafe fn free(block: Block) {
     unsafe {
         match HEAP.class_at(block.addr().get()) {
             Some(class) if cache::push(class, block) => {}
-            Some(class) => refill::free_small(block, class),
+            Some(class) => slow_path::free_small(block, class),
             None => free_large(block),
         }
     }
@@ -53,7 +53,7 @@ unsafe extern "C" fn free_large(block: Block) {
     // SAFETY: it is a large block, and the caller gives it up.
     unsafe {
         large_size(block);
-        refill::free_large(block);
+        slow_path::free_large(block);
     }
 }
 
@@ -91,7 +91,7 @@ pub(super) unsafe fn resize(block: Block, size: usize) -> Option<Block> {
         if held.min(size) > MAX_SMALL {
             let old = Layout::from_size_align(held, MIN_ALIGN).ok()?;
             Layout::from_size_align(size, MIN_ALIGN).ok()?;
-            return refill::resize_large(block, old, size);
+            return slow_path::resize_large(block, old, size);
         }
         let Some(target) = allocate(size, MIN_ALIGN, false) else {
             // C programs count on shrinking never to fail.

@@ -94,15 +94,12 @@ mod linux {
     use crate::heap::HEAP;
     use crate::malloc::{EINVAL, ENOMEM, MIN_ALIGN, aligned_alloc, blocks};
     use crate::os::{Kernel, Memory};
-    use crate::refill;
     use core::ffi::{c_int, c_void};
-    use core::sync::atomic::Ordering::Relaxed;
 
     /// Sets up at once. Left to the first `malloc`, that could happen inside `atexit` or
     /// `pthread_atfork`, whose locks it needs.
     pub extern "C" fn start() {
-        refill::SERVES_C.store(true, Relaxed);
-        refill::prepare();
+        crate::life::serve_c();
     }
 
     /// # Safety

@@ -6,18 +6,18 @@ use core::ptr::NonNull;
 
 #[cfg(test)]
 pub(crate) mod fake;
+mod fork_gate;
 #[cfg(initial_exec)]
 mod initial_exec;
 #[cfg_attr(all(native, unix), path = "unix/mod.rs")]
 #[cfg_attr(all(native, windows), path = "windows/mod.rs")]
 #[cfg_attr(not(native), path = "unsupported.rs")]
 mod platform;
-mod stdio_lock;
 
+pub(crate) use fork_gate::ForkGate;
 #[cfg(initial_exec)]
 pub(crate) use initial_exec::*;
 pub(crate) use platform::*;
-pub(crate) use stdio_lock::StdioLock;
 
 /// Every mapping's length is a multiple of this, and no supported kernel has larger pages.
 pub(crate) const MAP_GRANULE: usize = 64 * 1024;

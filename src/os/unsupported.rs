@@ -69,6 +69,10 @@ pub(crate) fn wait(_: &AtomicU32, _: u32, _: Option<Duration>) {
 
 pub(crate) fn wake_one(_: &AtomicU32) {}
 
+pub(crate) fn fence_every_thread() -> bool {
+    false
+}
+
 pub(crate) fn is_main_thread() -> bool {
     false
 }
@@ -83,6 +87,10 @@ impl ThreadExitHook {
     pub(crate) fn arm(&self) -> bool {
         false
     }
+}
+
+pub(crate) fn can_take_a_thread() -> bool {
+    true
 }
 
 pub(crate) struct Thread;

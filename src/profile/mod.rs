@@ -19,8 +19,7 @@ pub(crate) mod sampler;
 mod sites;
 mod symbols;
 
-pub(crate) use sites::lock;
-
+use crate::life::{self, Guest};
 use crate::os::process_id;
 use std::env;
 use std::fs::File;
@@ -60,6 +59,7 @@ impl Drop for Writer {
 /// Those of `out`. A child that was forked in the middle of this call cannot make its own.
 pub fn write(out: impl Write) -> io::Result<()> {
     let _writer = Writer::enter()?;
+    enrol();
     let interval = crate::config().profile_interval;
     sampler::unsampled(|| pprof::write(sites::all(), interval, out))
 }
@@ -79,7 +79,16 @@ pub fn write_file(path: impl AsRef<Path>) -> io::Result<()> {
     })
 }
 
-pub(crate) fn write_at_exit() {
+/// Comes before each use of the table of sites.
+fn enrol() {
+    static PROFILER: Guest = Guest {
+        lock: sites::lock,
+        at_exit: write_at_exit,
+    };
+    life::enrol(&PROFILER);
+}
+
+fn write_at_exit() {
     let Some(path) = env::var_os("BANDITALLOC_PROFILE").filter(|path| !path.is_empty()) else {
         return;
     };

@@ -6,7 +6,7 @@
 use super::sites::{self, Site, Weight};
 use crate::heap::{Block, HEAP, PAGE};
 use crate::size_class::Class;
-use crate::{config, fast_path, refill};
+use crate::{config, fast_path, life, slow_path};
 use core::alloc::Layout;
 use core::cell::Cell;
 
@@ -43,7 +43,8 @@ struct Record {
 impl Sampler {
     /// Draws an exponential gap, so that every byte is as likely to be picked as any other.
     fn rearm(&self) {
-        refill::prepare();
+        life::prepare();
+        super::enrol();
         let interval = config::current().profile_interval;
         if self.random.get() == 0 {
             let place = core::ptr::from_ref(self).addr() as u64;
@@ -163,14 +164,14 @@ extern "C" fn allocate_sampled(size: usize, align: usize, zeroed: bool) -> Optio
     // The whole of its class, since a resize within that leaves a block where it is.
     let room = Class::of(layout).map_or(size, Class::size);
     if let Some(weight) = pick(size)
-        && let Some(block) = refill::allocate_large(room, align, zeroed)
+        && let Some(block) = slow_path::allocate_large(room, align, zeroed)
     {
         // SAFETY: the block is new and large. A small layout is freed as large only by its record.
         unsafe {
             if record(block, weight).is_some() || Class::of(layout).is_none() {
                 return Some(block);
             }
-            refill::free_large(block);
+            slow_path::free_large(block);
         }
     }
     fast_path::allocate(layout, zeroed)
@@ -198,7 +199,7 @@ pub(crate) unsafe extern "C" fn free_if_sampled(block: Block) -> bool {
         let note = HEAP.swap_note(block, None);
         note.inspect(|&note| {
             retire(note);
-            refill::free_large(block);
+            slow_path::free_large(block);
         })
         .is_some()
     }
@@ -242,7 +243,7 @@ unsafe extern "C" fn resize_large(
     unsafe {
         let note = HEAP.swap_note(block, None);
         let target =
-            refill::resize_large(block, Layout::from_size_align_unchecked(from, align), to);
+            slow_path::resize_large(block, Layout::from_size_align_unchecked(from, align), to);
         match target.filter(|_| from.div_ceil(PAGE) != to.div_ceil(PAGE)) {
             None => _ = HEAP.swap_note(target.unwrap_or(block), note),
             Some(target) => {

@@ -87,7 +87,7 @@ static TABLE: Lock<Table> = Lock::new(Table {
 
 static OVERFLOW: Site = Site::new(&[]);
 
-pub(crate) fn lock() -> &'static RawLock {
+pub(super) fn lock() -> &'static RawLock {
     TABLE.raw()
 }
 

@@ -1,7 +1,8 @@
 //! The list of thread caches: it spreads threads over the shards, and adds up their counts.
 
 use super::limits::storage_for;
-use crate::cache::FreeLists;
+use super::thread_cache::ThreadCache;
+use crate::cache::{Busy, FreeLists, Handover};
 use crate::heap::SHARDS;
 use crate::lock::{Lock, RawLock};
 use crate::size_class::{CLASS_COUNT, Class};
@@ -9,11 +10,12 @@ use crate::sync::AtomicU64;
 use core::ptr;
 use core::sync::atomic::{AtomicPtr, AtomicU32, AtomicUsize, Ordering::Relaxed};
 
-/// The part of a cache that other threads may read. Only its owner writes the lists and counts, and
-/// the rest is written under the registry's lock.
+/// The part of a cache that other threads may reach. Only its owner writes the counts, the handover
+/// guards the lists, and the rest is written under the registry's lock.
 #[repr(C)]
 pub(super) struct Shared {
     pub(super) lists: FreeLists,
+    pub(super) handover: Handover,
     shard: AtomicUsize,
     serial: AtomicU32,
     refills: [AtomicU64; CLASS_COUNT],
@@ -30,6 +32,7 @@ impl Shared {
     pub(super) const fn new() -> Self {
         Self {
             lists: FreeLists::new(),
+            handover: Handover::new(),
             shard: AtomicUsize::new(0),
             serial: AtomicU32::new(0),
             refills: [const { AtomicU64::new(0) }; CLASS_COUNT],
@@ -37,6 +40,15 @@ impl Shared {
             previous: AtomicPtr::new(ptr::null_mut()),
             next: AtomicPtr::new(ptr::null_mut()),
         }
+    }
+
+    /// # Safety
+    /// The cache is this thread's, which is in no other slow path.
+    #[inline]
+    pub(super) unsafe fn enter(&self) -> Busy<'_> {
+        let lists = self.lists.all().map(|(_, list)| list);
+        // SAFETY: the caller's promise.
+        unsafe { self.handover.enter(lists, || REGISTRY.lock()) }
     }
 
     pub(super) fn shard(&self) -> usize {
@@ -89,9 +101,11 @@ pub(crate) struct ClassTotals {
     pub(crate) internal: usize,
 }
 
-/// Invariant: every cache that is linked from `first` is alive.
+/// Invariant: every cache that is linked from `first` is alive, and `cursor` is null or one of them.
 struct Registry {
     first: AtomicPtr<Shared>,
+    /// Where [`walk`] goes on.
+    cursor: AtomicPtr<Shared>,
     /// How many threads use each shard.
     loads: [u32; SHARDS],
     serial: u32,
@@ -100,6 +114,7 @@ struct Registry {
 
 static REGISTRY: Lock<Registry> = Lock::new(Registry {
     first: AtomicPtr::new(ptr::null_mut()),
+    cursor: AtomicPtr::new(ptr::null_mut()),
     loads: [0; SHARDS],
     serial: 0,
     exited: [ClassTotals {
@@ -118,25 +133,26 @@ impl Registry {
     }
 }
 
-pub(super) fn lock() -> &'static RawLock {
+pub(crate) fn lock() -> &'static RawLock {
     REGISTRY.raw()
 }
 
-pub(crate) fn registry_locks() -> u64 {
+pub(crate) fn lock_count() -> u64 {
     REGISTRY.lock().earlier_uses()
 }
 
-/// Lets `place` build a cache on the least used shard, and registers it.
+/// Lets `build` make a cache on the least used shard, and registers it.
 ///
 /// # Safety
-/// What `place` returns stays alive until it is passed to [`remove`].
+/// The cache stays alive until it is passed to [`remove`].
 pub(super) unsafe fn add(
-    place: impl FnOnce(usize) -> Option<&'static Shared>,
-) -> Option<&'static Shared> {
+    build: impl FnOnce(usize) -> Option<&'static ThreadCache>,
+) -> Option<&'static ThreadCache> {
     let mut registry = REGISTRY.lock();
     let shard = (0..SHARDS).min_by_key(|&shard| registry.loads[shard])?;
     registry.serial = registry.serial.saturating_add(1);
-    let shared = place(shard)?;
+    let cache = build(shard)?;
+    let shared = &cache.shared;
     shared.shard.store(shard, Relaxed);
     shared.serial.store(registry.serial, Relaxed);
     shared.next.store(registry.first.load(Relaxed), Relaxed);
@@ -146,7 +162,7 @@ pub(super) unsafe fn add(
     }
     registry.first.store(link, Relaxed);
     registry.loads[shard] += 1;
-    Some(shared)
+    Some(cache)
 }
 
 /// Unregisters a flushed cache, and tells whether it was the last one of a running thread.
@@ -158,25 +174,52 @@ pub(super) fn remove(shared: &Shared) -> bool {
     if let Some(next) = registry.follow(&shared.next) {
         next.previous.store(shared.previous.load(Relaxed), Relaxed);
     }
+    if ptr::eq(registry.cursor.load(Relaxed), shared) {
+        registry.cursor.store(shared.next.load(Relaxed), Relaxed);
+    }
     shared.add_to(&mut registry.exited);
     registry.loads[shared.shard()] -= 1;
     registry.loads == [0; SHARDS]
 }
 
-/// In a forked child only one thread runs. The others' caches stay listed, with their blocks.
-pub(super) fn after_fork(survivor: Option<&Shared>) {
-    let survivor = survivor.map(Shared::shard);
-    REGISTRY.lock().loads = core::array::from_fn(|shard| (survivor == Some(shard)).into());
+/// Visits, under the lock, every cache that is registered from start to end. `visit` tells how many
+/// blocks it moved, so that others never wait for much more than one cache's worth.
+///
+/// # Safety
+/// No other walk is under way.
+pub(super) unsafe fn walk(mut visit: impl FnMut(&Shared) -> usize) {
+    /// About what one hold of the lock may cost, and what a bare visit does, in blocks moved.
+    const STEP: usize = 8192;
+    const VISIT: usize = 32;
+    let (mut registry, mut work) = (REGISTRY.lock(), 0);
+    registry.cursor.store(registry.first.load(Relaxed), Relaxed);
+    while let Some(shared) = registry.follow(&registry.cursor) {
+        registry.cursor.store(shared.next.load(Relaxed), Relaxed);
+        work += VISIT + visit(shared);
+        if work >= STEP {
+            (registry, work) = (registry.let_waiters_in(), 0);
+        }
+    }
 }
 
-/// `cache_class` is the class of the block that holds a cache.
-pub(super) fn totals(cache_class: Class) -> [ClassTotals; CLASS_COUNT] {
+/// In a forked child only one thread runs. The others' caches stay listed, until they are collected
+/// and after.
+pub(crate) fn after_fork(survivor: Option<&ThreadCache>) {
+    let survivor = survivor.map(ThreadCache::shard);
+    // It is held only if the fork was in a signal handler.
+    if let Some(mut registry) = REGISTRY.try_lock() {
+        registry.loads = core::array::from_fn(|shard| (survivor == Some(shard)).into());
+    }
+}
+
+/// The counts of all threads' caches.
+pub(crate) fn totals() -> [ClassTotals; CLASS_COUNT] {
     let registry = REGISTRY.lock();
     let mut totals = registry.exited;
     let first = registry.follow(&registry.first);
     for shared in core::iter::successors(first, |shared| registry.follow(&shared.next)) {
         shared.add_to(&mut totals);
-        totals[cache_class.index()].internal += 1;
+        totals[ThreadCache::CLASS.index()].internal += 1;
     }
     totals
 }

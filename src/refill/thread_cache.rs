@@ -1,14 +1,15 @@
 //! One thread's cache: refills and drains its lists in batches.
 
 use super::limits::{Budget, STARTER_SLOTS};
-use super::registry::Shared;
+use super::registry::{self, Shared};
 use super::take_one;
 use super::upkeep::Clock;
-use crate::cache::FreeList;
-use crate::heap::{Block, HEAP, PAGE, Route, TO_SPANS};
+use crate::cache::{self, Busy, FreeList};
+use crate::heap::{Block, Corruption, HEAP, PAGE, Route, TO_SPANS, TO_TRANSFER};
 use crate::learn::event::Traffic;
 use crate::learn::policy::Policy;
 use crate::size_class::{CLASS_COUNT, Class};
+use core::alloc::Layout;
 use core::cell::{Cell, UnsafeCell};
 use core::mem::{MaybeUninit, offset_of};
 use core::ptr::NonNull;
@@ -44,14 +45,57 @@ impl Ledger {
     }
 }
 
-/// Belongs to one thread, but for its `shared` part.
+/// Belongs to one thread, but for its `shared` part. Whatever uses the lists runs inside
+/// [`enter`](Self::enter).
 #[repr(C)]
-pub(super) struct ThreadCache {
+pub(crate) struct ThreadCache {
     pub(super) shared: Shared,
     pub(super) budget: Budget,
     pub(super) clock: Clock,
     ledgers: [Ledger; CLASS_COUNT],
     pub(super) starter: UnsafeCell<MaybeUninit<[[Block; STARTER_SLOTS]; CLASS_COUNT]>>,
+}
+
+/// A cache that its thread is working on, in a slow path. Nothing may allocate while this lives.
+pub(crate) struct Entered<'a> {
+    cache: &'a ThreadCache,
+    _busy: Busy<'a>,
+}
+
+impl Entered<'_> {
+    /// Follows a pop that failed, perhaps only because the list was closed.
+    #[inline]
+    pub(crate) fn allocate(self, class: Class) -> Option<Block> {
+        cache::pop(class).or_else(|| self.cache.refill(class))
+    }
+
+    /// Follows a push that failed, perhaps only because the list was closed.
+    ///
+    /// # Safety
+    /// `block` is a block of `class`, and the caller gives it up.
+    #[inline]
+    pub(crate) unsafe fn free(self, class: Class, block: Block) {
+        // SAFETY: the list is this thread's, and the caller's promise.
+        unsafe {
+            if !self.cache.list(class).push(block) {
+                self.cache.overflow(class, block);
+            }
+        }
+    }
+
+    /// Hands every block back, and all slots but the starter ones.
+    pub(crate) fn flush(self, depth: usize) {
+        for class in self.cache.classes() {
+            self.cache.drain(class, usize::MAX, depth);
+            self.cache.set_limit(class, 0);
+        }
+    }
+
+    /// Checks the heap, and this cache with it.
+    pub(crate) fn verify(self) -> Result<(), Corruption> {
+        // SAFETY: the checker neither allocates nor frees.
+        HEAP.verify(|class| unsafe { self.cache.blocks(class) })
+    }
 }
 
 /// Whether neighbours in the list tend to lie far apart in memory, from a few samples.
@@ -63,11 +107,61 @@ fn is_scattered(class: Class, blocks: &[Block]) -> bool {
 }
 
 impl ThreadCache {
+    /// A cache lives in a block of the heap, not in thread-local storage: that keeps threads cheap
+    /// to start, and the cache valid even if the exit hook never runs.
+    pub(super) const CLASS: Class = Class::of(Layout::new::<Self>()).unwrap();
+
+    /// Makes a cache for this thread, and has the fast paths use it.
+    pub(crate) fn create() -> Option<NonNull<Self>> {
+        let mut place = None;
+        // SAFETY: the block has the layout of a cache. `destroy` unregisters the cache and
+        // uninstalls its lists before it frees it.
+        unsafe {
+            let cache = registry::add(|shard| {
+                place = take_one(shard, Self::CLASS).map(NonNull::cast);
+                Self::write_new(place?);
+                Some(place?.as_ref())
+            })?;
+            cache::install(Some(&cache.shared.lists));
+        }
+        place
+    }
+
+    /// Hands a cache back with all that it holds, and tells whether no running thread has one now.
+    ///
+    /// # Safety
+    /// This thread created it, and does not use it again.
+    pub(crate) unsafe fn destroy(place: NonNull<Self>) -> bool {
+        // SAFETY: the caller's promise. It was taken as a block of this class, and once it is
+        // unregistered no other thread refers to it.
+        unsafe {
+            cache::install(None);
+            let entered = place.as_ref().enter();
+            entered.cache.end_window();
+            entered.flush(TO_TRANSFER);
+            let was_last = registry::remove(&place.as_ref().shared);
+            HEAP.give(Self::CLASS, &mut [place.cast()], TO_TRANSFER);
+            was_last
+        }
+    }
+
+    #[inline]
+    pub(crate) fn enter(&self) -> Entered<'_> {
+        // SAFETY: a cache is not `Sync`, so it is this thread's. Slow paths do not nest, as nothing
+        // allocates inside one.
+        let _busy = unsafe { self.shared.enter() };
+        Entered { cache: self, _busy }
+    }
+
+    pub(crate) fn shard(&self) -> usize {
+        self.shared.shard()
+    }
+
     /// Sets up an empty cache in place: a thread's stack may be too small to build one.
     ///
     /// # Safety
     /// `place` is writable, and has the layout of a cache.
-    pub(super) unsafe fn write_new(place: NonNull<Self>) {
+    unsafe fn write_new(place: NonNull<Self>) {
         struct Blank(ThreadCache);
         // SAFETY: it is only ever copied.
         unsafe impl Sync for Blank {}
@@ -97,7 +191,7 @@ impl ThreadCache {
     }
 
     /// Refills an empty list, and takes a block from it.
-    pub(super) fn refill(&self, class: Class) -> Option<Block> {
+    fn refill(&self, class: Class) -> Option<Block> {
         let (list, ledger) = (self.list(class), self.ledger(class));
         let streak = self.extend_streak(class, 1);
         if ledger.opening_streak.get() == streak - 1 && self.shared.drains(class) == 0 {
@@ -125,7 +219,7 @@ impl ThreadCache {
     ///
     /// # Safety
     /// `block` is a block of `class`, and the caller gives it up.
-    pub(super) unsafe fn overflow(&self, class: Class, block: Block) {
+    unsafe fn overflow(&self, class: Class, block: Block) {
         let is_first_use = self.ledger(class).streak.get() == 0;
         let streak = self.extend_streak(class, -1);
         // A thread's first block of a class is another thread's, which may still write to the same
@@ -196,7 +290,7 @@ impl ThreadCache {
 
     /// # Safety
     /// The list does not change while the slice is in use.
-    pub(super) unsafe fn blocks(&self, class: Class) -> &[Block] {
+    unsafe fn blocks(&self, class: Class) -> &[Block] {
         let list = self.list(class);
         // SAFETY: a list's first `len` slots are set.
         unsafe { core::slice::from_raw_parts(list.slots(), list.len()) }
@@ -219,13 +313,5 @@ impl ThreadCache {
     /// The classes whose lists are in use.
     pub(super) fn classes(&self) -> impl Iterator<Item = Class> {
         Class::all().filter(|&class| self.list(class).limit() > 0)
-    }
-
-    /// Hands every block back, and all slots but the starter ones.
-    pub(super) fn flush(&self, depth: usize) {
-        for class in self.classes() {
-            self.drain(class, usize::MAX, depth);
-            self.set_limit(class, 0);
-        }
     }
 }

@@ -1,15 +1,16 @@
 //! What a thread does now and then, at the end of a slow path: it reports to the learner, takes up
-//! the new policy, gives up idle lists, and tells the background thread that there is work.
+//! the new policy, gives up idle lists, and sums up its load for the background thread.
 
 use super::limits::current_policy;
 use super::thread_cache::ThreadCache;
-use crate::background::{self, Load};
 use crate::heap::HEAP;
 use crate::learn::event::{Event, Traffic};
 use crate::size_class::Class;
 use crate::{learn, os};
 use core::cell::Cell;
+use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use core::time::Duration;
+use crossbeam_utils::CachePadded;
 
 /// A thread tells the background of its load after this many batches or bytes.
 const BATCHES_PER_NOTICE: u32 = 64;
@@ -20,6 +21,38 @@ const TIRELESS_BLOCKS: usize = 4 << 20;
 
 /// A quiet list that holds no more than this has nothing to tell the learner.
 const TRIVIAL_BYTES: usize = 16 << 10;
+
+/// What every slow path compares with its own copy.
+struct Counts {
+    epoch: AtomicU32,
+    purges: AtomicU32,
+}
+
+static COUNTS: CachePadded<Counts> = CachePadded::new(Counts {
+    epoch: AtomicU32::new(0),
+    purges: AtomicU32::new(0),
+});
+
+/// Has each thread do its upkeep at its next slow path.
+pub(crate) fn advance_epoch() {
+    COUNTS.epoch.fetch_add(1, Relaxed);
+}
+
+/// Notes a timed purge, by which lists count as idle.
+pub(crate) fn count_purge() {
+    COUNTS.purges.fetch_add(1, Relaxed);
+}
+
+/// How much a thread has used the slow paths since it last told.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Load {
+    /// What it moved, if it has passed one of the marks for a notice.
+    pub(crate) bytes: usize,
+    /// It moved many batches.
+    pub(crate) is_busy: bool,
+    /// It has moved so many blocks that the learner pays even if the heap is small.
+    pub(crate) is_tireless: bool,
+}
 
 /// Decides when upkeep is due.
 pub(super) struct Clock {
@@ -48,8 +81,8 @@ impl Clock {
     }
 
     pub(super) fn start(&self) {
-        self.epoch.set(background::epoch());
-        self.purges.set(background::purges());
+        self.epoch.set(COUNTS.epoch.load(Relaxed));
+        self.purges.set(COUNTS.purges.load(Relaxed));
         self.window_start.set(os::now());
     }
 
@@ -59,63 +92,59 @@ impl Clock {
         self.count_bytes(blocks * class.size());
     }
 
-    pub(super) fn count_bytes(&self, bytes: usize) {
+    fn count_bytes(&self, bytes: usize) {
         self.bytes.update(|total| total.saturating_add(bytes));
-    }
-
-    /// Starts the counts of load again, as in a forked child.
-    pub(super) fn forget_load(&self) {
-        self.batches.set(0);
-        self.bytes.set(0);
-        self.blocks.set(0);
     }
 
     /// The load to tell of, which then counts as told.
     fn take_load(&self) -> Load {
-        if self.batches.get() >= BATCHES_PER_NOTICE {
+        let is_busy = self.batches.get() >= BATCHES_PER_NOTICE;
+        if is_busy {
             self.batches.set(0);
-            self.bytes.set(0);
-            let is_tireless = self.blocks.get() >= TIRELESS_BLOCKS;
-            return if is_tireless {
-                Load::Tireless
-            } else {
-                Load::Busy
-            };
+        } else if self.bytes.get() < BYTES_PER_NOTICE {
+            return Load::default();
         }
-        if self.bytes.get() >= BYTES_PER_NOTICE {
-            self.bytes.set(0);
-            return Load::Heavy;
+        Load {
+            bytes: self.bytes.replace(0),
+            is_busy,
+            is_tireless: is_busy && self.blocks.get() >= TIRELESS_BLOCKS,
         }
-        Load::Light
     }
 }
 
 impl ThreadCache {
-    /// Ends a slow path. It comes last because it may re-enter the allocator.
+    /// Starts the counts of load again, as in a forked child.
+    pub(crate) fn forget_load(&self) {
+        self.clock.batches.set(0);
+        self.clock.bytes.set(0);
+        self.clock.blocks.set(0);
+    }
+
+    /// Ends a slow path, which moved `large_bytes` past the lists. If upkeep was due, gives the load.
     #[inline]
-    pub(super) fn keep_up(&self) {
+    pub(crate) fn keep_up(&self, large_bytes: usize) -> Option<Load> {
         let clock = &self.clock;
-        if clock.epoch.get() != background::epoch()
+        clock.count_bytes(large_bytes);
+        let is_due = clock.epoch.get() != COUNTS.epoch.load(Relaxed)
             || clock.near_limit.get() != HEAP.is_near_limit()
             || clock.batches.get() >= BATCHES_PER_NOTICE
-            || clock.bytes.get() >= BYTES_PER_NOTICE
-        {
-            self.catch_up();
-        }
+            || clock.bytes.get() >= BYTES_PER_NOTICE;
+        is_due.then(|| self.catch_up())
     }
 
     #[inline(never)]
-    fn catch_up(&self) {
-        let (epoch, purges) = (background::epoch(), background::purges());
+    fn catch_up(&self) -> Load {
+        let (epoch, purges) = (COUNTS.epoch.load(Relaxed), COUNTS.purges.load(Relaxed));
         let near_limit = HEAP.is_near_limit();
         let crossed = self.clock.near_limit.replace(near_limit) != near_limit;
         if self.clock.epoch.replace(epoch) != epoch || crossed {
+            let _entered = self.enter();
             self.end_window();
             let was_purged = self.clock.purges.replace(purges) != purges;
             self.classes()
                 .for_each(|class| self.review(class, was_purged));
         }
-        background::notify(self.clock.take_load());
+        self.clock.take_load()
     }
 
     /// Reports each list's traffic, if this thread is among those sampled, and starts a new window.

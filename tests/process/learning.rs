@@ -13,10 +13,10 @@ use std::time::Duration;
 
 crate::scenarios![
     the_policy_follows_the_workload_and_resets on Hardware,
-    the_learner_leaves_a_parked_threads_cache_alone after "export BANDITALLOC_PURGE_MS=20",
+    the_learner_leaves_a_parked_threads_cache_alone after "export BANDITALLOC_PURGE_MS=off BANDITALLOC_PROFILE_INTERVAL=off",
     the_learner_allocates_nothing after "export BANDITALLOC_PROFILE_INTERVAL=off",
     new_threads_are_prewarmed,
-    a_thread_caches_at_most_its_budget after "export BANDITALLOC_LEARN=0 BANDITALLOC_ARM=3",
+    a_thread_caches_at_most_its_budget on Linux after "export BANDITALLOC_LEARN=0 BANDITALLOC_ARM=3",
     statistics_return_to_the_baseline_while_another_thread_frees after "export BANDITALLOC_PROFILE_INTERVAL=off",
     statistics_count_refills_drains_and_hits after "export BANDITALLOC_PROFILE_INTERVAL=off",
     settings_come_from_the_environment,
@@ -80,7 +80,7 @@ fn the_learner_leaves_a_parked_threads_cache_alone() {
     let cached = class(224).cached_bytes;
     assert!(cached >= 40 * 224);
     banditalloc::start_background().unwrap();
-    eventually("the learner and the purger have been at work", || {
+    eventually("the learner has been at work", || {
         bursts::<48>(20_000, 5);
         stats().events > 50
     });
@@ -124,7 +124,9 @@ fn new_threads_are_prewarmed() {
     });
 }
 
+#[cfg(target_os = "linux")]
 fn a_thread_caches_at_most_its_budget() {
+    crate::linux::refuse(libc::SYS_membarrier);
     let sizes = Vec::from_iter(stats().classes().iter().map(|class| class.size));
     let mut most = 0;
     for &size in sizes.iter().chain(sizes.iter().rev()) {
@@ -134,7 +136,7 @@ fn a_thread_caches_at_most_its_budget() {
                 (0..count).map(|_| Stamped::new(size - size / 8, 1, 1)),
             ));
         }
-        // Another thread's purge empties the transfer caches, but not this thread's cache.
+        // Without the fence, another thread's purge empties only the transfer caches.
         thread::spawn(banditalloc::purge).join().unwrap();
         most = most.max(stats().cached_bytes);
     }

@@ -50,3 +50,31 @@ pub fn pin_to_one_core() {
         );
     }
 }
+
+/// Makes a system call fail in this thread and those that it starts, as a sandbox would.
+pub fn refuse(call: libc::c_long) {
+    use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, SECCOMP_RET_ALLOW, SECCOMP_RET_ERRNO};
+    let steps = [
+        (BPF_LD | BPF_ABS, 0, 0),
+        (BPF_JMP | BPF_JEQ, 1, call as u32),
+        (BPF_RET, 0, SECCOMP_RET_ERRNO | libc::EPERM as u32),
+        (BPF_RET, 0, SECCOMP_RET_ALLOW),
+    ];
+    let mut steps = steps.map(|(code, jf, k)| {
+        let (code, jt) = (code as u16, 0);
+        libc::sock_filter { code, jt, jf, k }
+    });
+    let (len, filter) = (steps.len() as u16, steps.as_mut_ptr());
+    let (program, mode) = (libc::sock_fprog { len, filter }, libc::SECCOMP_MODE_FILTER);
+    // SAFETY: the program is valid, and outlives the call.
+    unsafe {
+        assert_eq!(
+            libc::prctl(libc::PR_SET_NO_NEW_PRIVS, 1usize, 0usize, 0usize, 0usize),
+            0
+        );
+        assert_eq!(
+            libc::prctl(libc::PR_SET_SECCOMP, mode as usize, &program),
+            0
+        );
+    }
+}

@@ -10,6 +10,7 @@ mod limit;
 #[cfg(target_os = "linux")]
 mod linux;
 mod memory;
+mod parked;
 mod probe;
 #[cfg(feature = "profile")]
 mod profile;
@@ -98,6 +99,7 @@ fn main() -> ExitCode {
     let mut scenarios = [
         memory::SCENARIOS,
         threads::SCENARIOS,
+        parked::SCENARIOS,
         background::SCENARIOS,
         learning::SCENARIOS,
         limit::SCENARIOS,

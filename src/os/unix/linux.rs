@@ -2,9 +2,11 @@
 
 use super::keeping_errno;
 use core::ffi::{CStr, c_int, c_long, c_void};
+use core::num::NonZeroUsize;
 use core::ptr;
-use core::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
+use core::sync::atomic::AtomicU32;
 use core::time::Duration;
+use once_cell::race::OnceNonZeroUsize;
 
 pub(super) use libc::{
     __errno_location as errno_location, CLOCK_MONOTONIC as CLOCK,
@@ -74,6 +76,18 @@ pub(crate) fn wake_one(word: &AtomicU32) {
     futex(word, libc::FUTEX_WAKE, 1, None);
 }
 
+/// Interrupts the running threads of this process with a full fence; the others have passed one.
+/// Kernels before 4.14 cannot.
+pub(crate) fn fence_every_thread() -> bool {
+    const PRIVATE_EXPEDITED: c_int = 1 << 3;
+    const REGISTER_PRIVATE_EXPEDITED: c_int = 1 << 4;
+    // SAFETY: the call takes plain values.
+    let call = |command: c_int| unsafe { libc::syscall(libc::SYS_membarrier, command, 0, 0) == 0 };
+    keeping_errno(|| {
+        call(PRIVATE_EXPEDITED) || call(REGISTER_PRIVATE_EXPEDITED) && call(PRIVATE_EXPEDITED)
+    })
+}
+
 pub(super) fn task_id() -> usize {
     // SAFETY: the call has no preconditions.
     keeping_errno(|| unsafe { libc::syscall(libc::SYS_gettid) as usize })
@@ -103,14 +117,14 @@ pub(super) unsafe fn name_thread(thread: libc::pthread_t, name: &CStr) {
 
 /// A function that runs when a thread that armed it exits.
 pub(crate) struct ThreadExitHook {
-    /// The pthread key plus one, or zero before the first use.
-    key: AtomicUsize,
+    /// The pthread key plus one.
+    key: OnceNonZeroUsize,
     run: extern "C" fn(*mut c_void),
 }
 
 impl ThreadExitHook {
     pub(crate) const fn new(run: extern "C" fn(*mut c_void)) -> Self {
-        let key = AtomicUsize::new(0);
+        let key = OnceNonZeroUsize::new();
         Self { key, run }
     }
 
@@ -123,19 +137,20 @@ impl ThreadExitHook {
     }
 
     fn key(&self) -> Option<libc::pthread_key_t> {
-        if self.key.load(Ordering::Acquire) == 0 {
+        let mut own = None;
+        let stored = self.key.get_or_try_init(|| {
             let mut key = 0;
             // SAFETY: `key` is writable, and the destructor is a safe function.
-            if unsafe { libc::pthread_key_create(&mut key, Some(self.run)) } != 0 {
-                return None;
-            }
-            let stored = key as usize + 1;
-            let race = (self.key).compare_exchange(0, stored, Ordering::AcqRel, Ordering::Acquire);
-            if race.is_err() {
-                // SAFETY: no other thread has seen this key.
-                unsafe { libc::pthread_key_delete(key) };
-            }
+            own =
+                (unsafe { libc::pthread_key_create(&mut key, Some(self.run)) } == 0).then_some(key);
+            own.and_then(|key| NonZeroUsize::new(key as usize + 1))
+                .ok_or(())
+        });
+        let key = (stored.ok()?.get() - 1) as _;
+        if let Some(loser) = own.filter(|&own| own != key) {
+            // SAFETY: no other thread has seen this key.
+            unsafe { libc::pthread_key_delete(loser) };
         }
-        Some((self.key.load(Ordering::Acquire) - 1) as _)
+        Some(key)
     }
 }

@@ -40,6 +40,11 @@ pub(crate) fn wake_one(word: &AtomicU32) {
     unsafe { __ulock_wake(WAIT_OPERATION, word.as_ptr().cast(), 0) };
 }
 
+/// The system has no call for this.
+pub(crate) fn fence_every_thread() -> bool {
+    false
+}
+
 pub(crate) fn is_main_thread() -> bool {
     // SAFETY: the call has no preconditions.
     unsafe { libc::pthread_main_np() != 0 }

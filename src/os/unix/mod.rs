@@ -13,7 +13,9 @@ mod system;
 mod thread;
 
 pub(crate) use process::*;
-pub(crate) use system::{ThreadExitHook, is_main_thread, read_file, wait, wake_one};
+pub(crate) use system::{
+    ThreadExitHook, fence_every_thread, is_main_thread, read_file, wait, wake_one,
+};
 pub(crate) use thread::*;
 
 pub(crate) fn set_errno(code: core::ffi::c_int) {

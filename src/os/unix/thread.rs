@@ -9,6 +9,11 @@ use std::io;
 /// The C library takes the program's thread-local storage out of this too.
 const STACK_SIZE: usize = 2 << 20;
 
+/// Whether a thread may be started from here.
+pub(crate) fn can_take_a_thread() -> bool {
+    true
+}
+
 /// A thread that has every signal blocked.
 pub(crate) struct Thread(libc::pthread_t);
 

@@ -2,18 +2,21 @@
 
 use super::keeping_last_error;
 use core::ffi::{CStr, c_void};
+use core::num::NonZeroUsize;
 use core::ptr;
-use core::sync::atomic::{AtomicU32, Ordering};
+use core::sync::atomic::AtomicU32;
 use core::time::Duration;
+use once_cell::race::{OnceBool, OnceNonZeroUsize};
 use std::io;
 use windows_sys::Win32::Foundation::{CloseHandle, HANDLE, STATUS_THREAD_IS_TERMINATING};
 use windows_sys::Win32::System::LibraryLoader::{
-    GET_MODULE_HANDLE_EX_FLAG_FROM_ADDRESS, GET_MODULE_HANDLE_EX_FLAG_PIN, GetModuleHandleExW,
+    GET_MODULE_HANDLE_EX_FLAG_FROM_ADDRESS, GET_MODULE_HANDLE_EX_FLAG_PIN, GetModuleHandleA,
+    GetModuleHandleExW, GetProcAddress,
 };
 use windows_sys::Win32::System::Threading::{
-    CreateThread, FlsAlloc, FlsFree, FlsSetValue, GetCurrentProcess, GetCurrentThreadId, INFINITE,
-    STACK_SIZE_PARAM_IS_A_RESERVATION, TerminateProcess, TlsAlloc, TlsFree, TlsGetValue,
-    TlsSetValue, WaitForSingleObject, WaitOnAddress, WakeByAddressSingle,
+    CreateThread, FlsAlloc, FlsFree, FlsSetValue, FlushProcessWriteBuffers, GetCurrentProcess,
+    GetCurrentThreadId, INFINITE, STACK_SIZE_PARAM_IS_A_RESERVATION, TerminateProcess, TlsAlloc,
+    TlsFree, TlsGetValue, TlsSetValue, WaitForSingleObject, WaitOnAddress, WakeByAddressSingle,
 };
 
 const STACK_SIZE: usize = 1 << 20;
@@ -47,6 +50,25 @@ pub(crate) fn wake_one(word: &AtomicU32) {
     unsafe { WakeByAddressSingle(word.as_ptr().cast()) };
 }
 
+/// Older versions of Wine accept the call for a fence, and do nothing.
+fn is_wine() -> bool {
+    static IS_WINE: OnceBool = OnceBool::new();
+    // SAFETY: both names are terminated, and that module is always loaded.
+    IS_WINE.get_or_init(|| unsafe {
+        let module = GetModuleHandleA(c"ntdll.dll".as_ptr().cast());
+        GetProcAddress(module, c"wine_get_version".as_ptr().cast()).is_some()
+    })
+}
+
+/// Interrupts the running threads of this process with a full fence; the others have passed one.
+pub(crate) fn fence_every_thread() -> bool {
+    keeping_last_error(|| {
+        // SAFETY: the call has no preconditions.
+        unsafe { FlushProcessWriteBuffers() };
+        !is_wine()
+    })
+}
+
 /// Windows singles out no thread, and an exiting one could not wait for the background thread.
 pub(crate) fn is_main_thread() -> bool {
     false
@@ -60,29 +82,31 @@ fn pin_this_module() {
     unsafe { GetModuleHandleExW(flags, pin_this_module as *const u16, &mut ptr::null_mut()) };
 }
 
-/// An index of thread- or fiber-local storage plus one, or zero before the first use.
-struct Index(AtomicU32);
+/// An index of thread- or fiber-local storage plus one.
+struct Index(OnceNonZeroUsize);
 
 impl Index {
     /// `allocate` returns all ones on failure, and `free` gets what lost a race.
     fn get(&self, allocate: impl FnOnce() -> u32, free: impl FnOnce(u32)) -> Option<u32> {
-        if self.0.load(Ordering::Acquire) == 0 {
-            let stored = allocate().checked_add(1)?;
-            let race = (self.0).compare_exchange(0, stored, Ordering::AcqRel, Ordering::Acquire);
-            if race.is_err() {
-                free(stored - 1);
-            }
+        let mut own = None;
+        let stored = self.0.get_or_try_init(|| {
+            let index = *own.insert(allocate());
+            NonZeroUsize::new(index.wrapping_add(1) as usize).ok_or(())
+        });
+        let index = stored.ok()?.get() as u32 - 1;
+        if let Some(loser) = own.filter(|&own| own != index) {
+            free(loser);
         }
-        Some(self.0.load(Ordering::Acquire) - 1)
+        Some(index)
     }
 }
 
 /// Its destructor is the hook. Its value is the id of the thread that armed it.
-static FIBER_SLOT: Index = Index(AtomicU32::new(0));
+static FIBER_SLOT: Index = Index(OnceNonZeroUsize::new());
 
 /// Holds the hook's function once the thread has armed it. This outlasts `thread_local!`, which on
 /// the GNU targets starts afresh in the middle of a thread's exit.
-static THREAD_SLOT: Index = Index(AtomicU32::new(0));
+static THREAD_SLOT: Index = Index(OnceNonZeroUsize::new());
 
 /// A function that runs when a thread that armed it exits. There is one in the crate.
 pub(crate) struct ThreadExitHook(extern "C" fn(*mut c_void));
@@ -98,6 +122,8 @@ impl ThreadExitHook {
         let arm = || unsafe {
             let new_fiber_slot = || {
                 pin_this_module();
+                // Now, so that the background thread never has to ask the loader.
+                is_wine();
                 FlsAlloc(Some(fiber_ends))
             };
             let fiber_slot = FIBER_SLOT.get(new_fiber_slot, |index| _ = FlsFree(index))?;
@@ -135,6 +161,11 @@ extern "system" fn fiber_ends(armed_by: *const c_void) {
             core::mem::transmute::<*mut c_void, extern "C" fn(*mut c_void)>(run)(ptr::null_mut());
         }
     }
+}
+
+/// Under the loader's lock, a new thread merely waits to begin.
+pub(crate) fn can_take_a_thread() -> bool {
+    true
 }
 
 /// A thread of the allocator's own.

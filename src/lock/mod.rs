@@ -1,5 +1,11 @@
 //! A mutex that never allocates, sleeps after a short spin, and can be held across `fork`.
 
+mod frozen;
+
+#[cfg(feature = "profile")]
+pub(crate) use frozen::between_forks;
+pub(crate) use frozen::{freeze, is_forking, thaw};
+
 use crate::sync::statics::{AtomicU32, wait, wake_one};
 use core::cell::{Cell, UnsafeCell};
 use core::marker::PhantomData;
@@ -7,10 +13,12 @@ use core::ops::{Deref, DerefMut};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::time::Duration;
 
+/// A lock's word is this, or else names its holder by an even number.
 const FREE: u32 = 0;
-const HELD: u32 = 1;
-/// Held, and a thread may be asleep on it.
-const WANTED: u32 = 2;
+/// Added to the word while a thread may be asleep on it.
+const WANTED: u32 = 1;
+/// The holder is a fork.
+const FROZEN: u32 = 2;
 
 const SPINS: u32 = if cfg!(all(test, loom)) { 1 } else { 100 };
 
@@ -18,16 +26,35 @@ const SPINS: u32 = if cfg!(all(test, loom)) { 1 } else { 100 };
 const WAKING_TIME: Duration = Duration::from_micros(200);
 
 thread_local! {
-    static HOLDS_EVERY_LOCK: Cell<bool> = const { Cell::new(false) };
+    static HOLDER: Cell<u32> = const { Cell::new(0) };
 }
 
-/// Lets this thread pass through every lock, or ends that. Other libraries' fork handlers run
-/// between ours, and may allocate.
-///
-/// # Safety
-/// While it is set, this thread holds every [`Lock`] that it will use, through [`RawLock::acquire`].
-pub(crate) unsafe fn set_holds_every_lock(holds: bool) {
-    HOLDS_EVERY_LOCK.set(holds);
+/// What this thread writes to the locks that it takes, so that a fork can tell its own from others'.
+#[inline]
+fn this_thread() -> u32 {
+    #[cold]
+    fn assign() -> u32 {
+        static NEXT: core::sync::atomic::AtomicU32 = core::sync::atomic::AtomicU32::new(0);
+        HOLDER.set(NEXT.fetch_add(2, Relaxed) % (u32::MAX - 3) + FROZEN + 2);
+        HOLDER.get()
+    }
+    // Where there is no `fork`, thread-local storage may be slow.
+    match if cfg!(unix) { HOLDER.get() } else { FROZEN + 2 } {
+        0 => assign(),
+        holder => holder,
+    }
+}
+
+fn nap() {
+    wait(&AtomicU32::new(0), 0, Some(WAKING_TIME));
+}
+
+/// How a thread came by a lock.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Hold {
+    Owned,
+    /// From a fork: see [`frozen`].
+    Borrowed,
 }
 
 /// A lock without data.
@@ -38,39 +65,60 @@ impl RawLock {
         Self(AtomicU32::new(FREE))
     }
 
-    #[inline]
-    fn try_acquire(&self) -> bool {
-        (self.0.compare_exchange(FREE, HELD, Acquire, Relaxed)).is_ok()
+    fn holder(&self) -> u32 {
+        self.0.load(Relaxed) & !WANTED
     }
 
-    /// Returns false, without taking the lock, if this thread holds every lock already.
     #[inline]
-    pub(crate) fn acquire(&self) -> bool {
-        self.try_acquire() || self.acquire_contended()
+    fn try_acquire_as(&self, word: u32) -> bool {
+        (self.0.compare_exchange(FREE, word, Acquire, Relaxed)).is_ok()
+    }
+
+    #[inline]
+    fn try_acquire(&self) -> bool {
+        self.try_acquire_as(this_thread())
+    }
+
+    #[inline]
+    fn acquire(&self) -> Hold {
+        match self.try_acquire() {
+            true => Hold::Owned,
+            false => self.acquire_contended(),
+        }
     }
 
     #[cold]
-    fn acquire_contended(&self) -> bool {
-        if HOLDS_EVERY_LOCK.get() {
-            return false;
-        }
+    fn acquire_contended(&self) -> Hold {
         for _ in 0..SPINS {
             core::hint::spin_loop();
             if self.0.load(Relaxed) == FREE && self.try_acquire() {
-                return true;
+                return Hold::Owned;
             }
         }
-        while self.0.swap(WANTED, Acquire) != FREE {
-            wait(&self.0, WANTED, None);
+        let mark = |word: u32| match word {
+            FREE => this_thread() | WANTED,
+            _ => word | WANTED,
+        };
+        loop {
+            let word = self
+                .0
+                .fetch_update(Acquire, Relaxed, |word| Some(mark(word)));
+            let (Ok(word) | Err(word)) = word;
+            if word == FREE {
+                return Hold::Owned;
+            } else if word & !WANTED != FROZEN || !frozen::may_borrow() {
+                wait(&self.0, word | WANTED, None);
+            } else if self.borrow() {
+                return Hold::Borrowed;
+            }
         }
-        true
     }
 
     /// # Safety
     /// This thread acquired the lock, and has no guard of it left.
     #[inline]
-    pub(crate) unsafe fn release(&self) {
-        if self.0.swap(FREE, Release) == WANTED {
+    unsafe fn release(&self) {
+        if self.0.swap(FREE, Release) & WANTED != 0 {
             wake_one(&self.0);
         }
     }
@@ -102,18 +150,31 @@ impl<T> Lock<T> {
     }
 
     pub(crate) fn try_lock(&self) -> Option<Guard<'_, T>> {
-        self.raw.try_acquire().then(|| self.guard(true))
+        self.raw.try_acquire().then(|| self.guard(Hold::Owned))
     }
 
     pub(crate) fn raw(&self) -> &RawLock {
         &self.raw
     }
 
-    fn guard(&self, releases: bool) -> Guard<'_, T> {
+    /// Frees a lock that a fork does not take, whoever held it.
+    ///
+    /// # Safety
+    /// This is the only thread of a forked child.
+    pub(crate) unsafe fn reset(&self, value: T) {
+        // In a signal handler, the interrupted code still has its guard.
+        if self.raw.holder() != this_thread() {
+            self.raw.0.store(FREE, Relaxed);
+            // SAFETY: no guard is left. The old value may be half written, so it is not dropped.
+            unsafe { self.value.get().write(value) };
+        }
+    }
+
+    fn guard(&self, hold: Hold) -> Guard<'_, T> {
         self.uses.update(|uses| uses + 1);
         Guard {
             lock: self,
-            releases,
+            hold,
             one_thread: PhantomData,
         }
     }
@@ -122,7 +183,7 @@ impl<T> Lock<T> {
 /// Access to the value of a held [`Lock`].
 pub(crate) struct Guard<'a, T> {
     lock: &'a Lock<T>,
-    releases: bool,
+    hold: Hold,
     one_thread: PhantomData<*mut T>,
 }
 
@@ -136,11 +197,11 @@ impl<T> Guard<'_, T> {
     /// this thread would have it back before they woke.
     pub(crate) fn let_waiters_in(self) -> Self {
         let lock = self.lock;
-        if !self.releases || lock.raw.0.load(Relaxed) != WANTED {
+        if lock.raw.0.load(Relaxed) & WANTED == 0 {
             return self;
         }
         drop(self);
-        wait(&AtomicU32::new(0), 0, Some(WAKING_TIME));
+        nap();
         lock.lock()
     }
 }
@@ -164,9 +225,12 @@ impl<T> DerefMut for Guard<'_, T> {
 impl<T> Drop for Guard<'_, T> {
     #[inline]
     fn drop(&mut self) {
-        if self.releases {
-            // SAFETY: this guard acquired the lock.
-            unsafe { self.lock.raw.release() };
+        // SAFETY: that is how this guard came by the lock.
+        unsafe {
+            match self.hold {
+                Hold::Owned => self.lock.raw.release(),
+                Hold::Borrowed => self.lock.raw.give_back(),
+            }
         }
     }
 }
@@ -227,7 +291,7 @@ mod tests {
         thread::scope(|scope| {
             let mut held = lock.lock();
             scope.spawn(|| *lock.lock() = true);
-            while lock.raw.0.load(Relaxed) != WANTED {
+            while lock.raw.0.load(Relaxed) & WANTED == 0 {
                 thread::yield_now();
             }
             // Only the first call has a waiter to wake; later ones must not shut it out.

@@ -1,0 +1,70 @@
+//! Fork: the forking thread freezes every lock of the heap, and the child starts its own life.
+
+use super::{GUEST, serves_c, thread};
+use crate::heap::HEAP;
+use crate::lock::{self, RawLock};
+use crate::refill::{self, registry};
+use crate::{background, config, learn, os};
+use core::cell::Cell;
+use once_cell::race::OnceBool;
+
+thread_local! {
+    /// How many copies of the handlers are under way.
+    static DEPTH: Cell<u32> = const { Cell::new(0) };
+}
+
+/// Threads that race here each install them, so that none goes ahead unprotected.
+pub(super) extern "C" fn install_handlers() {
+    static ARE_INSTALLED: OnceBool = OnceBool::new();
+    ARE_INSTALLED.get_or_init(|| {
+        os::at_fork(before_fork, after_fork, after_fork_in_child);
+        true
+    });
+}
+
+/// The oldest handlers run closest to the fork, which is where an allocator's belong: the others may
+/// wait for a thread that allocates. This comes before the other constructors of the same file.
+#[cfg(all(native, target_os = "linux"))]
+#[used]
+#[unsafe(link_section = ".init_array.00000")]
+static FIRST: extern "C" fn() = install_handlers;
+
+/// In the order in which to take them. The locks that are held over long work are not among them.
+fn every_lock() -> impl Iterator<Item = &'static RawLock> {
+    let outer = [config::lock(), learn::lock(), registry::lock()];
+    let guest = GUEST.get().map(|guest| (guest.lock)());
+    outer.into_iter().chain(HEAP.locks()).chain(guest)
+}
+
+extern "C" fn before_fork() {
+    if DEPTH.replace(DEPTH.get() + 1) == 0 {
+        lock::freeze(serves_c(), every_lock);
+    }
+}
+
+fn is_last_copy() -> bool {
+    DEPTH.replace(DEPTH.get().saturating_sub(1)) == 1
+}
+
+extern "C" fn after_fork() {
+    if is_last_copy() {
+        // SAFETY: `before_fork` froze them on this thread.
+        unsafe { lock::thaw(false, every_lock()) };
+    }
+}
+
+extern "C" fn after_fork_in_child() {
+    if !is_last_copy() {
+        return;
+    }
+    let cache = thread::existing();
+    cache.inspect(|cache| cache.forget_load());
+    // SAFETY: this is the child, which has no other thread, and `before_fork` froze the locks.
+    unsafe {
+        let is_at_rest = lock::thaw(true, every_lock());
+        registry::after_fork(cache);
+        refill::collect_after_fork();
+        learn::after_fork();
+        background::after_fork(is_at_rest);
+    }
+}

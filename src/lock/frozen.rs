@@ -1,0 +1,127 @@
+//! Holding every lock across `fork`, so that the child finds the heap at rest.
+//!
+//! Handlers that were registered before ours run while the locks are frozen. They may allocate, and
+//! they may wait for a thread that does. So a frozen lock can be borrowed:
+//!
+//! - by the forking thread, which cannot fork meanwhile;
+//! - by any thread that holds the [`ForkGate`], which `fork` takes after the handlers.
+//!
+//! Borrowers exclude each other by that gate, and the word of the lock stays `FROZEN`.
+//!
+//! Where we are glibc's `malloc`, the holder of the gate may be waiting for a thread that allocates.
+//! Then the fork takes the gate first, and nobody else borrows. Our handlers are the oldest there.
+
+use super::{FROZEN, RawLock, WANTED, nap, this_thread};
+use crate::os::ForkGate;
+use crate::sync::statics::wake_one;
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+/// Held from [`freeze`] to [`thaw`].
+static FORK: RawLock = RawLock::new();
+
+/// Whether the latest fork took the gate first.
+static IS_GATE_FIRST: AtomicBool = AtomicBool::new(false);
+
+/// Whether this thread is between [`freeze`] and [`thaw`].
+pub(crate) fn is_forking() -> bool {
+    FORK.holder() == this_thread()
+}
+
+pub(super) fn may_borrow() -> bool {
+    ForkGate::EXISTS && !IS_GATE_FIRST.load(Relaxed) || is_forking()
+}
+
+impl RawLock {
+    /// False if the lock has thawed meanwhile. Only for a thread that [`may_borrow`].
+    pub(super) fn borrow(&self) -> bool {
+        ForkGate::take();
+        let is_frozen = self.0.load(Acquire) & !WANTED == FROZEN;
+        if !is_frozen {
+            // SAFETY: taken above.
+            unsafe { ForkGate::release() };
+        }
+        is_frozen
+    }
+
+    /// # Safety
+    /// This thread borrowed the lock, and has no guard of it left.
+    #[cold]
+    pub(super) unsafe fn give_back(&self) {
+        // SAFETY: `borrow` took it.
+        unsafe { ForkGate::release() };
+        // Those who fell asleep before the freeze wake one another.
+        wake_one(&self.0);
+    }
+}
+
+/// Takes `locks` for a fork, in their order.
+///
+/// A signal handler may fork while its thread holds some. Those stay with the interrupted code, which
+/// goes on in both processes. Nor can it wait for a lock whose holder may be waiting for one of them.
+pub(crate) fn freeze<'a, Locks: Iterator<Item = &'a RawLock>>(
+    serves_c: bool,
+    locks: impl Fn() -> Locks,
+) {
+    FORK.acquire();
+    let is_gate_first = serves_c && ForkGate::WAITS_FOR_MALLOC;
+    IS_GATE_FIRST.store(is_gate_first, Relaxed);
+    is_gate_first.then(ForkGate::take);
+    let own = || locks().filter(|lock| lock.holder() == this_thread());
+    let is_interrupted = own().next().is_some();
+    let is_awaited = || own().any(|lock| lock.0.load(Relaxed) & WANTED != 0);
+    let take = |lock: &&RawLock| {
+        if !is_interrupted {
+            lock.acquire();
+            return true;
+        }
+        while !lock.try_acquire() {
+            if lock.holder() == this_thread() || is_awaited() {
+                return false;
+            }
+            nap();
+        }
+        true
+    };
+    for lock in locks().filter(take) {
+        if lock.0.swap(FROZEN, Release) & WANTED != 0 {
+            wake_one(&lock.0);
+        }
+    }
+}
+
+/// Undoes [`freeze`], and tells whether that had got every lock.
+///
+/// # Safety
+/// This thread froze `locks`, and has borrowed none that it has not given back. If `is_child`, it is
+/// the only thread of a forked child.
+pub(crate) unsafe fn thaw<'a>(is_child: bool, locks: impl Iterator<Item = &'a RawLock>) -> bool {
+    let mut had_all = true;
+    // SAFETY: frozen locks are this thread's, and the gate keeps borrowers out.
+    unsafe {
+        let is_gate_first = IS_GATE_FIRST.load(Relaxed);
+        (is_gate_first && is_child).then(|| ForkGate::reset());
+        (!is_gate_first || is_child).then(ForkGate::take);
+        for lock in locks {
+            match lock.holder() {
+                FROZEN => lock.release(),
+                _ => had_all = false,
+            }
+        }
+        ForkGate::release();
+        FORK.release();
+    }
+    had_all
+}
+
+/// Runs `change` while no other thread is forking, so that it may add to the locks that forks take.
+#[cfg(feature = "profile")]
+pub(crate) fn between_forks(change: impl FnOnce()) {
+    if is_forking() {
+        return change();
+    }
+    FORK.acquire();
+    change();
+    // SAFETY: acquired above.
+    unsafe { FORK.release() };
+}

@@ -1,0 +1,68 @@
+//! A recursive lock of the C library that `fork` takes after every prepare handler, if the process has
+//! threads. So no fork happens while another thread holds it.
+//!
+//! | C library | lock |
+//! |---|---|
+//! | glibc | that of the list of open streams |
+//! | musl, linked statically | that of the list of threads, which is its innermost |
+//! | others | none within reach, and this does nothing |
+
+pub(crate) struct ForkGate;
+
+cfg_select! {
+    all(native, target_os = "linux", target_env = "gnu") => {
+        unsafe extern "C" {
+            #[link_name = "_IO_list_lock"]
+            safe fn take();
+            #[link_name = "_IO_list_unlock"]
+            fn release();
+            #[link_name = "_IO_list_resetlock"]
+            fn reset();
+        }
+        const EXISTS: bool = true;
+    }
+    all(native, target_os = "linux", target_env = "musl", target_feature = "crt-static") => {
+        unsafe extern "C" {
+            #[link_name = "__tl_lock"]
+            safe fn take();
+            #[link_name = "__tl_unlock"]
+            fn release();
+        }
+        unsafe fn reset() {}
+        const EXISTS: bool = true;
+    }
+    _ => {
+        fn take() {}
+        unsafe fn release() {}
+        unsafe fn reset() {}
+        const EXISTS: bool = false;
+    }
+}
+
+impl ForkGate {
+    pub(crate) const EXISTS: bool = EXISTS;
+
+    /// Whether its holder may wait for a thread that is in `malloc`, as one that flushes every
+    /// stream does for one that reads a line.
+    pub(crate) const WAITS_FOR_MALLOC: bool = EXISTS && cfg!(target_env = "gnu");
+
+    pub(crate) fn take() {
+        take();
+    }
+
+    /// # Safety
+    /// This thread has taken it once more than it has released it.
+    pub(crate) unsafe fn release() {
+        // SAFETY: the caller's promise.
+        unsafe { release() };
+    }
+
+    /// Frees a gate that [waits for `malloc`](Self::WAITS_FOR_MALLOC), whether or not `fork` has.
+    ///
+    /// # Safety
+    /// This is the only thread of a forked child.
+    pub(crate) unsafe fn reset() {
+        // SAFETY: the caller's promise.
+        unsafe { reset() };
+    }
+}
