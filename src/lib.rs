@@ -69,6 +69,7 @@ mod stats;
 mod sync;
 #[cfg(feature = "tasks")]
 pub mod tasks;
+mod zeros;
 
 pub use config::Config;
 #[cfg(fuzzing)]

@@ -120,7 +120,6 @@ impl FreeList<'_> {
     /// As for [`pop`](Self::pop). `block` is a block of this class, and the caller gives it up.
     #[inline(always)]
     pub(crate) unsafe fn push(self, block: Block) -> bool {
-        light_fence();
         let top = self.top.load(Relaxed);
         if top >= self.limit.load(Relaxed) {
             return false;

@@ -60,19 +60,20 @@ impl Transfer {
     }
 }
 
-/// Invariants: a span with both free and used blocks is in `swept` if its age says so, and else in
-/// `active`. A full span is in neither, and an empty one goes back to the page heap.
+/// Refills take from the spans that were drawn on lately, and go on to the others only when those run
+/// out. So the spans that a program does not need are left alone, empty out and are swept.
+///
+/// Invariants: a span is in the list that its age names. It is `Hollow` or `Full` exactly if it has no
+/// free block, and an empty one goes back to the page heap.
 pub(super) struct Depot {
     pub(super) transfer: Transfer,
-    pub(super) active: List,
-    pub(super) swept: List,
-    /// The spans that this depot owns, full ones too, and their free blocks and discarded pages.
+    lists: [List; Age::Full as usize],
+    /// The spans that this depot owns, full ones too, and their free and parked blocks.
     pub(super) spans: usize,
     pub(super) free: usize,
-    pub(super) hollow: usize,
+    pub(super) parked: usize,
     /// Whether other shards were told that they may adopt spans from here.
     pub(super) offered: bool,
-    pub(super) had_span: bool,
 }
 
 impl Depot {
@@ -83,44 +84,70 @@ impl Depot {
                 capacity: 0,
                 len: 0,
             },
-            active: List::new(),
-            swept: List::new(),
+            lists: [const { List::new() }; Age::Full as usize],
             spans: 0,
             free: 0,
-            hollow: 0,
+            parked: 0,
             offered: false,
-            had_span: false,
         }
     }
 
-    /// The span to take blocks from: one with resident pages first.
+    /// The spans of an age other than `Full`.
+    pub(super) fn list(&self, age: Age) -> &List {
+        &self.lists[age as usize]
+    }
+
+    /// The span to take blocks from.
     pub(super) fn next_span(&self) -> Option<&'static Extent> {
-        self.active.first().or(self.swept.first())
+        self.lists[..Age::Hollow as usize]
+            .iter()
+            .find_map(List::first)
     }
 
-    pub(super) fn list_of(&mut self, span: &Extent) -> &mut List {
-        if span.blocks.age.get() == Age::Swept {
-            &mut self.swept
-        } else {
-            &mut self.active
+    fn unlink(&mut self, span: &'static Extent) {
+        if let Some(list) = self.lists.get_mut(span.blocks.age.get() as usize) {
+            list.remove(span);
         }
     }
 
-    /// Becomes the owner of a span that has free blocks.
-    pub(super) fn adopt(&mut self, span: &'static Extent, shard: usize) {
+    /// Lists a span as of `age`, if it has free blocks.
+    fn link(&mut self, span: &'static Extent, age: Age) {
+        let age = match (span.blocks.free(), span.blocks.parked()) {
+            (0, 0) => Age::Full,
+            (0, _) => Age::Hollow,
+            _ => age,
+        };
+        span.blocks.age.set(age);
+        if let Some(list) = self.lists.get_mut(age as usize) {
+            list.push_back(span);
+        }
+    }
+
+    /// Counts a recent span as idle. The fuller ones go in front, to be filled up first.
+    pub(super) fn retire(&mut self, span: &'static Extent, shape: &Shape) {
+        self.unlink(span);
+        span.blocks.age.set(Age::Idle);
+        let idle = &mut self.lists[Age::Idle as usize];
+        match 2 * (span.blocks.free() + span.blocks.parked()) <= shape.blocks {
+            true => idle.push_front(span),
+            false => idle.push_back(span),
+        }
+    }
+
+    /// Becomes the owner of a span.
+    pub(super) fn adopt(&mut self, span: &'static Extent, shard: usize, age: Age) {
         span.blocks.set_shard(shard);
-        self.list_of(span).push_back(span);
+        self.link(span, age);
         self.spans += 1;
         self.free += span.blocks.free();
-        self.hollow += span.blocks.hollow_pages();
+        self.parked += span.blocks.parked();
     }
 
-    /// Gives up a span that has free blocks.
     pub(super) fn disown(&mut self, span: &'static Extent) {
-        self.list_of(span).remove(span);
+        self.unlink(span);
         self.spans -= 1;
         self.free -= span.blocks.free();
-        self.hollow -= span.blocks.hollow_pages();
+        self.parked -= span.blocks.parked();
     }
 
     /// Fills the start of `out` from the spans, in the order of a stack, and counts the blocks.
@@ -132,54 +159,30 @@ impl Depot {
                 crate::os::fatal("the heap is corrupt: was a block freed twice?");
             };
             let rest = missing.saturating_sub(span.blocks.free());
-            self.hollow -= span.blocks.hollow_pages();
             span.take_blocks(shape, &mut out[rest..missing]);
-            self.hollow += span.blocks.hollow_pages();
             missing = rest;
-            if span.blocks.free() == 0 {
-                self.list_of(span).remove(span);
-                span.blocks.age.set(Age::Recent);
-            } else if span.blocks.age.get() == Age::Idle {
-                span.blocks.age.set(Age::Recent);
+            if span.blocks.free() == 0 || span.blocks.age.get() != Age::Recent {
+                self.unlink(span);
+                self.link(span, Age::Recent);
             }
         }
         self.free -= count;
         count
     }
 
-    /// Like [`take`](Self::take), but from one span, and only blocks that lie on no discarded page.
-    #[cold]
-    pub(super) fn take_resident(&mut self, shape: &Shape, out: &mut [MaybeUninit<Block>]) -> usize {
-        for list in [&mut self.active, &mut self.swept] {
-            // Each span goes to the back, so that the next search starts with a new one.
-            for _ in 0..list.len() {
-                let Some(span) = list.pop_front() else { break };
-                let count = span.take_resident_blocks(shape, out);
-                match span.blocks.free() {
-                    0 => span.blocks.age.set(Age::Recent),
-                    _ => list.push_back(span),
-                }
-                if count > 0 {
-                    self.free -= count;
-                    return count;
-                }
-            }
-        }
-        0
-    }
-
     /// Returns the leading `blocks` that lie in `span` to it, and counts them.
     #[inline]
     pub(super) fn put(&mut self, span: &'static Extent, shape: &Shape, blocks: &[Block]) -> usize {
-        // Joining at the back gives a span time to empty before it is drawn on again.
-        if span.blocks.free() == 0 {
-            self.active.push_back(span);
-        } else if span.blocks.age.replace(Age::Recent) == Age::Swept {
-            self.swept.remove(span);
-            self.active.push_back(span);
-        }
         let count = span.put_blocks(shape, blocks);
         self.free += count;
+        // Joining at the back gives a span time to empty before it is drawn on again.
+        let age = match span.blocks.age.get() {
+            Age::Recent | Age::Idle => return count,
+            Age::Swept | Age::Hollow => Age::Idle,
+            Age::Full => Age::Recent,
+        };
+        self.unlink(span);
+        self.link(span, age);
         count
     }
 }

@@ -1,7 +1,7 @@
 //! The descriptor of a run of pages, and lists of descriptors.
 
-use super::PAGE;
 use super::span::Blocks;
+use super::{PAGE, Pool};
 use core::cell::Cell;
 use core::ops::Range;
 use core::ptr::{self, NonNull};
@@ -16,7 +16,7 @@ pub(super) enum Role {
     Warm,
     /// Free, and clean as far as the kernel allowed.
     Cold,
-    /// Free, but held by a thread that is discarding it.
+    /// Free, but in no bin: a thread is splitting or discarding it.
     Detached,
     /// One large block.
     Large,
@@ -27,7 +27,7 @@ pub(super) enum Role {
 /// Describes a run of pages. Descriptors are reused but never unmapped.
 ///
 /// Who may touch what:
-/// - `start`, `pages`, `role` and `region` change under the page lock and, unless the extent is warm
+/// - `start`, `pages`, `role` and `pool` change under the page lock and, unless the extent is warm
 ///   or cold, only at its owner's request. So the owner of a block in it may read them unlocked.
 /// - The links of a span, and its `blocks`, belong to the lock of its depot.
 /// - The links and the `stashed` flag of a large block belong to its owner: its user, or a stash.
@@ -42,7 +42,10 @@ pub(super) struct Extent {
     /// How many pages are dirty, while the extent is free.
     pub(super) dirty: Cell<usize>,
     pub(super) role: Cell<Role>,
-    pub(super) region: Cell<u8>,
+    pub(super) pool: Cell<Pool>,
+    /// Whether it is the first extent of its region, and the last.
+    pub(super) starts_region: Cell<bool>,
+    pub(super) ends_region: Cell<bool>,
     /// Atomic for the checked mode, which reads that of any extent.
     stashed: AtomicBool,
     pub(super) blocks: Blocks,
@@ -62,7 +65,9 @@ impl Extent {
             next: Cell::new(None),
             dirty: Cell::new(0),
             role: Cell::new(Role::Spare),
-            region: Cell::new(0),
+            pool: Cell::new(Pool::Dense),
+            starts_region: Cell::new(false),
+            ends_region: Cell::new(false),
             stashed: AtomicBool::new(false),
             blocks: Blocks::new(),
             #[cfg(feature = "profile")]

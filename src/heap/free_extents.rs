@@ -1,7 +1,7 @@
 //! Free extents, binned by length.
 
+use super::PAGE;
 use super::extent::{Extent, List};
-use super::{HUGE_PAGE, PAGE};
 use crate::fit::{BIN_COUNT, Occupancy, bin_of, first_bin_fitting};
 
 /// Invariant: an extent's length and dirty count do not change while it is in here.
@@ -10,16 +10,10 @@ pub(super) struct FreeExtents {
     bins: [List; BIN_COUNT],
     /// The dirty pages of all these extents.
     pub(super) dirty: usize,
-    /// Their clean pages that are near enough to other memory to share a huge page with it.
-    pub(super) gaps: usize,
 }
 
 fn bin(extent: &Extent) -> usize {
     bin_of(extent.pages.get() as u64)
-}
-
-fn gap(extent: &Extent) -> usize {
-    (extent.pages.get() - extent.dirty.get()).min(HUGE_PAGE / PAGE)
 }
 
 impl FreeExtents {
@@ -28,7 +22,6 @@ impl FreeExtents {
             occupancy: Occupancy::new(),
             bins: [const { List::new() }; BIN_COUNT],
             dirty: 0,
-            gaps: 0,
         }
     }
 
@@ -37,7 +30,6 @@ impl FreeExtents {
         self.bins[bin].push_front(extent);
         self.occupancy.set(bin);
         self.dirty += extent.dirty.get();
-        self.gaps += gap(extent);
     }
 
     pub(super) fn remove(&mut self, extent: &'static Extent) {
@@ -47,7 +39,6 @@ impl FreeExtents {
             self.occupancy.clear(bin);
         }
         self.dirty -= extent.dirty.get();
-        self.gaps -= gap(extent);
     }
 
     /// A short extent that holds `pages` at a multiple of `align` bytes. Tries at most `tries` of
@@ -71,6 +62,12 @@ impl FreeExtents {
     /// One of the longest extents.
     pub(super) fn longest(&self) -> Option<&'static Extent> {
         self.bins[self.occupancy.last()?].first()
+    }
+
+    /// One of the longest extents that do not hold `page`.
+    pub(super) fn longest_without(&self, page: usize) -> Option<&'static Extent> {
+        let bins = self.bins[..=self.occupancy.last()?].iter().rev();
+        (bins.flat_map(List::iter)).find(|extent| !extent.page_range().contains(&page))
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = &'static Extent> {

@@ -32,7 +32,9 @@ impl Metadata {
         let len = len.next_multiple_of(align_of::<Extent>());
         if self.rest_len < len {
             (len <= CHUNK).then_some(())?;
-            self.rest = Some(os.map(CHUNK)?);
+            let chunk = os.map(CHUNK)?;
+            os.advise_huge(chunk.addr().get()..chunk.addr().get() + CHUNK, false);
+            self.rest = Some(chunk);
             self.rest_len = CHUNK;
             self.mapped += CHUNK;
         }

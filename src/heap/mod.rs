@@ -1,27 +1,34 @@
 //! The shared heap: depots of small blocks on top of a page heap.
 //!
-//! Locks are taken in this order: `purging`, depots by class and then shard, stashes, the page lock.
+//! Locks are taken in this order: `discarding`, depots by class and then shard, stashes, the page lock.
 
 mod depot;
+mod evidence;
 mod extent;
+mod frames;
 mod free_extents;
-mod huge;
 mod large;
 mod limit;
 #[cfg(any(feature = "checked", feature = "malloc", feature = "profile"))]
 mod lookup;
+mod mapping;
 mod metadata;
 mod page_map;
 mod pages;
+mod placement;
+mod pressure;
 mod purge;
 mod regions;
+mod resize;
 mod small;
 mod span;
 mod stash;
+mod sweep;
 #[cfg(all(test, not(loom)))]
 mod tests;
 mod usage;
 mod verify;
+mod watch;
 
 pub(crate) use limit::beyond_limit;
 #[cfg(feature = "checked")]
@@ -31,21 +38,45 @@ pub(crate) use small::{Route, TO_SPANS, TO_TRANSFER};
 pub use verify::Corruption;
 
 use crate::lock::{Lock, RawLock};
-use crate::os::{Kernel, Memory};
+use crate::os::{HUGE_PAGE, Kernel, Memory};
 use crate::size_class::{CLASS_COUNT, Class};
+use core::ops::Range;
 use core::ptr::NonNull;
-use core::sync::atomic::AtomicU32;
+use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use crossbeam_utils::CachePadded;
 use depot::Depot;
 use extent::Extent;
-use limit::Pressure;
 use page_map::PageMap;
 use pages::{PageState, Pages};
+use pressure::Pressure;
 use stash::Stash;
 
 /// The unit of extents. The kernel's pages may be larger.
 pub(crate) const PAGE: usize = 4096;
-const HUGE_PAGE: usize = 2 << 20;
+
+/// The pages of a huge page.
+const FRAME: usize = HUGE_PAGE / PAGE;
+
+/// From this many pages on, keeping memory that the program may never use costs more than faulting
+/// it in again: dirty runs are discarded, not cleared, and a copy discards its source.
+const VAST: usize = (32 << 20) / PAGE;
+
+/// The page heap has two sets of regions, which share no free pages.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Pool {
+    /// For what the program is expected to fill.
+    Dense,
+    Sparse,
+}
+
+impl Pool {
+    const ALL: [Self; 2] = [Self::Dense, Self::Sparse];
+    const COUNT: usize = Self::ALL.len();
+}
+
+fn addresses(pages: Range<usize>) -> Range<usize> {
+    pages.start * PAGE..pages.end * PAGE
+}
 
 /// Threads are spread over this many sets of depots, so that they seldom share a lock or a span.
 pub(crate) const SHARDS: usize = 16;
@@ -64,8 +95,10 @@ pub(crate) struct Heap<M> {
     stashes: [CachePadded<Lock<Stash>>; SHARDS],
     /// For each class, a bit for each shard that has spans to spare.
     offers: [AtomicU32; CLASS_COUNT],
-    /// Held through a purge, which has free extents detached while it makes system calls.
-    purging: Lock<()>,
+    /// For each class, a bit for each shard that has ever had a span. Purges pass over the others.
+    users: [AtomicU32; CLASS_COUNT],
+    /// Held while a piece of free memory is detached to be discarded, one piece at a time.
+    discarding: Lock<()>,
     pressure: CachePadded<Pressure>,
 }
 
@@ -79,7 +112,8 @@ impl<M: Memory> Heap<M> {
                 SHARDS],
             stashes: [const { CachePadded::new(Lock::new(Stash::new())) }; SHARDS],
             offers: [const { AtomicU32::new(0) }; CLASS_COUNT],
-            purging: Lock::new(()),
+            users: [const { AtomicU32::new(0) }; CLASS_COUNT],
+            discarding: Lock::new(()),
             pressure: CachePadded::new(Pressure::new()),
         }
     }
@@ -103,17 +137,17 @@ impl<M: Memory> Heap<M> {
         self.map.extent(block.addr().get() / PAGE)
     }
 
-    pub(crate) fn allow_huge_pages(&self, allowed: bool) {
-        let mut pages = self.pages();
-        pages.state.huge.forbidden = !allowed;
-        pages.review_huge_pages();
+    /// The shards whose depots of `class` may hold something.
+    fn shards_of(&self, class: Class) -> impl Iterator<Item = usize> + use<M> {
+        let users = self.users[class.index()].load(Relaxed);
+        (0..SHARDS).filter(move |shard| users >> shard & 1 == 1)
     }
 
     /// Every lock, in the order in which to take them.
     pub(crate) fn locks(&self) -> impl Iterator<Item = &RawLock> {
         let depots = Class::all()
             .flat_map(move |class| (0..SHARDS).map(move |shard| self.depot(shard, class).raw()));
-        let first = [self.purging.raw()].into_iter();
+        let first = [self.discarding.raw()].into_iter();
         let stashes = self.stashes.iter().map(|stash| stash.raw());
         first
             .chain(depots)

@@ -1,4 +1,4 @@
-//! From a page number to its extent, and to whether the page is dirty.
+//! From a page number to its extent, to whether the page is dirty, and to its frame's flags.
 //!
 //! Invariants: the first and last page of every extent, and every page of a span, map to its
 //! descriptor; other entries may be stale. A free page that is not marked dirty reads as zeros. The
@@ -7,15 +7,15 @@
 //! Writers hold the page lock, but for the inner pages of a new span. Readers ask only about memory
 //! that they own, and came by it through a lock, so relaxed accesses suffice.
 
-use super::PAGE;
 use super::extent::Extent;
+use super::{FRAME, PAGE};
 use crate::os::{MAP_GRANULE, Memory, fatal};
+#[cfg(any(feature = "checked", feature = "malloc"))]
+use crate::size_class::Class;
 use core::ops::Range;
 use core::ptr;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicPtr, AtomicUsize};
-#[cfg(any(feature = "checked", feature = "malloc"))]
-use {crate::size_class::Class, core::sync::atomic::AtomicU8};
+use core::sync::atomic::{AtomicPtr, AtomicU8, AtomicUsize};
 
 /// The map covers addresses below two to this power.
 const ADDRESS_BITS: u32 = if usize::BITS < 48 { usize::BITS } else { 48 };
@@ -28,6 +28,7 @@ const WORD: usize = usize::BITS as usize;
 struct Leaf {
     extents: [AtomicPtr<Extent>; LEAF_PAGES],
     dirty: [AtomicUsize; LEAF_PAGES / WORD],
+    frames: [AtomicU8; LEAF_PAGES / FRAME],
     /// For a page of a span its class plus one, and else zero.
     #[cfg(any(feature = "checked", feature = "malloc"))]
     classes: [AtomicU8; LEAF_PAGES],
@@ -52,13 +53,19 @@ impl PageMap {
             let mut missing = slots.iter().filter(|slot| slot.load(Relaxed).is_null());
             missing.all(|slot| {
                 let leaf = os.map(len).inspect(|&leaf| {
-                    os.advise_huge(leaf, len, false);
+                    os.advise_huge(leaf.addr().get()..leaf.addr().get() + len, false);
                     slot.store(leaf.as_ptr().cast(), Release);
                     *mapped += len;
                 });
                 leaf.is_some()
             })
         })
+    }
+
+    #[inline(always)]
+    fn leaf_if_mapped(&self, page: usize) -> Option<&Leaf> {
+        // SAFETY: leaves are never unmapped.
+        unsafe { self.leaves.get(page / LEAF_PAGES)?.load(Acquire).as_ref() }
     }
 
     #[inline]
@@ -89,8 +96,16 @@ impl PageMap {
     }
 
     /// Each word of dirty marks that `pages` touch: its first page, the word, and their bits in it.
-    fn words(&self, pages: Range<usize>) -> impl Iterator<Item = (usize, &AtomicUsize, usize)> {
-        let words = pages.start / WORD..pages.end.div_ceil(WORD);
+    fn words(
+        &self,
+        pages: Range<usize>,
+    ) -> impl DoubleEndedIterator<Item = (usize, &AtomicUsize, usize)> {
+        let end = if pages.is_empty() {
+            0
+        } else {
+            pages.end.div_ceil(WORD)
+        };
+        let words = pages.start / WORD..end;
         words.map(move |word| {
             let first = word * WORD;
             let from_start = usize::MAX << pages.start.saturating_sub(first);
@@ -114,28 +129,46 @@ impl PageMap {
         self.words(pages).map(count).sum()
     }
 
-    /// The first run of dirty pages among `pages`.
+    /// The first of `pages` whose mark differs from the bits of `flip`.
+    fn find(&self, pages: Range<usize>, flip: usize) -> Option<usize> {
+        self.words(pages).find_map(|(first, word, mask)| {
+            let hits = (word.load(Relaxed) ^ flip) & mask;
+            (hits != 0).then(|| first + hits.trailing_zeros() as usize)
+        })
+    }
+
+    pub(super) fn first_dirty(&self, pages: Range<usize>) -> Option<usize> {
+        self.find(pages, 0)
+    }
+
+    pub(super) fn last_dirty(&self, pages: Range<usize>) -> Option<usize> {
+        self.words(pages).rev().find_map(|(first, word, mask)| {
+            Some(first + (word.load(Relaxed) & mask).checked_ilog2()? as usize)
+        })
+    }
+
     pub(super) fn first_dirty_run(&self, pages: Range<usize>) -> Option<Range<usize>> {
-        let find = |from: usize, flip: usize| {
-            self.words(from..pages.end).find_map(|(first, word, mask)| {
-                let hits = (word.load(Relaxed) ^ flip) & mask;
-                (hits != 0).then(|| first + hits.trailing_zeros() as usize)
-            })
-        };
-        let start = find(pages.start, 0)?;
-        Some(start..find(start, usize::MAX).unwrap_or(pages.end))
+        let start = self.first_dirty(pages.clone())?;
+        Some(start..self.find(start..pages.end, usize::MAX).unwrap_or(pages.end))
+    }
+
+    /// Any frame may be asked about. One outside the heap has no flags.
+    pub(super) fn frame_flags(&self, frame: usize) -> u8 {
+        let leaf = (frame.checked_mul(FRAME)).and_then(|page| self.leaf_if_mapped(page));
+        leaf.map_or(0, |leaf| {
+            leaf.frames[frame % leaf.frames.len()].load(Relaxed)
+        })
+    }
+
+    pub(super) fn set_frame_flags(&self, frame: usize, flags: u8) {
+        let frames = &self.leaf(frame * FRAME).frames;
+        frames[frame % frames.len()].store(flags, Relaxed);
     }
 }
 
 /// Look-ups of any address at all, for callers that do not know a block's size.
 #[cfg(any(feature = "checked", feature = "malloc"))]
 impl PageMap {
-    #[inline(always)]
-    fn leaf_if_mapped(&self, page: usize) -> Option<&Leaf> {
-        // SAFETY: leaves are never unmapped.
-        unsafe { self.leaves.get(page / LEAF_PAGES)?.load(Acquire).as_ref() }
-    }
-
     pub(super) fn set_class(&self, pages: Range<usize>, class: Option<Class>) {
         let code = class.map_or(0, |class| class.index() as u8 + 1);
         pages.for_each(|page| self.leaf(page).classes[page % LEAF_PAGES].store(code, Relaxed));

@@ -1,70 +1,105 @@
-//! The page heap: hands out extents, and splits and coalesces free ones.
+//! The page heap's state, and how it splits and coalesces free extents.
 //!
 //! Invariants: extents tile each region, and no two free ones are neighbours. A free extent is in
-//! the `warm` or the `cold` bins, as its role says; a warm one has a dirty page.
+//! the `warm` or the `cold` bins of its pool, as its role says; a warm one has a dirty page.
 
-use super::PAGE;
+use super::Pool;
+use super::evidence::Evidence;
 use super::extent::{Extent, Role};
+use super::frames::Frames;
 use super::free_extents::FreeExtents;
-use super::huge::HugePolicy;
-use super::limit::Pressure;
 use super::metadata::Metadata;
 use super::page_map::PageMap;
-use super::regions::{Region, Regions};
+use super::pressure::Pressure;
+use super::regions::Regions;
+use super::watch::Watches;
 use crate::lock::Guard;
 use crate::os::Memory;
 use core::ops::Range;
 
-/// How many extents that may be too short are looked at before a longer one is split.
-const FIT_TRIES: usize = 4;
+/// One pool's free extents. Counts are in pages.
+pub(super) struct PoolState {
+    pub(super) warm: FreeExtents,
+    pub(super) cold: FreeExtents,
+    pub(super) in_use: usize,
+    /// The most that were in use since the last timed purge, and between the last two.
+    pub(super) peaks: [usize; 2],
+    /// The fewest warm dirty pages since the last purge: so many were never needed.
+    pub(super) unneeded: usize,
+}
 
 /// What the page lock guards. Counts are in pages.
 pub(super) struct PageState {
-    pub(super) warm: FreeExtents,
-    pub(super) cold: FreeExtents,
-    pub(super) regions: Regions,
-    pub(super) metadata: Metadata,
-    /// Pages of spans and large blocks.
-    pub(super) in_use: usize,
+    pub(super) pools: [PoolState; Pool::COUNT],
     pub(super) in_spans: usize,
-    /// The fewest warm dirty pages since the last purge: so many were never needed.
-    pub(super) unneeded: usize,
-    pub(super) huge: HugePolicy,
+    /// Discarded pages inside spans.
+    pub(super) hollow: usize,
+    /// Free dirty pages to discard, for the clean ones that a growing heap took instead of them.
+    pub(super) trail: usize,
     pub(super) growth_until_levy: usize,
     pub(super) limit: Option<usize>,
     /// The most that were ever occupied.
     pub(super) peak: usize,
-    /// Discarded pages inside spans.
-    pub(super) hollow: usize,
+    /// Whether the system refused the last request for address space.
+    pub(super) is_exhausted: bool,
+    pub(super) has_move_failed: bool,
+    pub(super) metadata: Metadata,
+    pub(super) frames: Frames,
+    pub(super) watches: Watches,
+    pub(super) evidence: Evidence,
+    pub(super) regions: Regions,
 }
 
 impl PageState {
     pub(super) const fn new() -> Self {
-        Self {
+        const EMPTY: PoolState = PoolState {
             warm: FreeExtents::new(),
             cold: FreeExtents::new(),
-            regions: Regions::new(),
-            metadata: Metadata::new(),
             in_use: 0,
-            in_spans: 0,
+            peaks: [0; 2],
             unneeded: 0,
-            huge: HugePolicy::new(),
+        };
+        Self {
+            pools: [EMPTY; Pool::COUNT],
+            in_spans: 0,
+            hollow: 0,
+            trail: 0,
             growth_until_levy: 0,
             limit: None,
             peak: 0,
-            hollow: 0,
+            is_exhausted: false,
+            has_move_failed: false,
+            metadata: Metadata::new(),
+            frames: Frames::new(),
+            watches: Watches::new(),
+            evidence: Evidence::new(),
+            regions: Regions::new(),
         }
     }
 
-    /// An estimate of the pages that the program has touched and the heap still holds.
-    pub(super) fn touched(&self) -> usize {
-        (self.occupied() + self.warm.dirty).saturating_sub(self.huge.first_spans)
+    pub(super) fn pool(&self, pool: Pool) -> &PoolState {
+        &self.pools[pool as usize]
     }
 
-    fn bins(&mut self, role: Role) -> &mut FreeExtents {
+    pub(super) fn pool_mut(&mut self, pool: Pool) -> &mut PoolState {
+        &mut self.pools[pool as usize]
+    }
+
+    /// The pages of spans and large blocks.
+    pub(super) fn in_use(&self) -> usize {
+        self.pools.iter().map(|pool| pool.in_use).sum()
+    }
+
+    /// The free pages that are worth discarding.
+    pub(super) fn dirty(&self) -> usize {
+        self.pools.iter().map(|pool| pool.warm.dirty).sum()
+    }
+
+    fn bins(&mut self, extent: &Extent, role: Role) -> &mut FreeExtents {
+        let pool = self.pool_mut(extent.pool.get());
         match role {
-            Role::Warm => &mut self.warm,
-            _ => &mut self.cold,
+            Role::Warm => &mut pool.warm,
+            _ => &mut pool.cold,
         }
     }
 }
@@ -78,97 +113,26 @@ pub(super) struct Pages<'a, M> {
 }
 
 impl<M: Memory> Pages<'_, M> {
-    /// Takes `pages` at a multiple of `align` bytes, from dirty memory if it can.
-    pub(super) fn allocate(
-        &mut self,
-        pages: usize,
-        align: usize,
-        role: Role,
-    ) -> Option<&'static Extent> {
-        self.state.has_room_for(pages).then_some(())?;
-        // For growth, and for what is left over on each side.
-        self.state.metadata.reserve_descriptors(self.os, 3)?;
-        let mut extent = match self.find(pages, align, FIT_TRIES) {
-            Some(extent) => extent,
-            None => self.grow_for(pages, align)?,
-        };
-        let warm = self.unlist(extent);
-        let padding = extent.pages_before_aligned(align);
-        if padding > 0 {
-            let aligned = self.split(extent, padding);
-            self.list(extent, warm);
-            extent = aligned;
-        }
-        self.claim(extent, pages, warm);
-        extent.role.set(role);
-        if role == Role::Span {
-            self.state.in_spans += pages;
-        }
-        if extent.dirty.get() < pages {
-            if role == Role::Large {
-                self.note_fresh_block(extent);
-            }
-            self.review_huge_pages();
-        }
-        Some(extent)
+    /// Has descriptors ready for `count` splits or new mappings.
+    pub(super) fn reserve_descriptors(&mut self, count: usize) -> Option<()> {
+        let reserved = self.state.metadata.reserve_descriptors(self.os, count);
+        self.state.is_exhausted |= reserved.is_none();
+        reserved
     }
 
-    pub(super) fn has_dirty_room(&self, pages: usize, align: usize) -> bool {
-        let fit = self.state.warm.find(pages, align, FIT_TRIES);
-        fit.is_some_and(|extent| extent.dirty.get() >= pages)
-    }
-
-    fn find(&self, pages: usize, align: usize, tries: usize) -> Option<&'static Extent> {
-        let warm = self.state.warm.find(pages, align, tries);
-        warm.or_else(|| self.state.cold.find(pages, align, tries))
-    }
-
-    /// Counts the first `pages` of an unlisted extent as in use, and lists the rest again.
-    fn claim(&mut self, extent: &'static Extent, pages: usize, warm: bool) {
-        if extent.pages.get() > pages {
-            let rest = self.split(extent, pages);
+    /// Detaches `pages` of a free extent, and lists the rest again. Takes two reserved descriptors.
+    pub(super) fn carve(&mut self, free: &'static Extent, pages: Range<usize>) -> &'static Extent {
+        let (warm, all) = (self.unlist(free), free.page_range());
+        let mut piece = free;
+        if all.start < pages.start {
+            piece = self.split(free, pages.start - all.start);
+            self.list(free, warm);
+        }
+        if pages.end < all.end {
+            let rest = self.split(piece, pages.len());
             self.list(rest, warm);
         }
-        self.state.in_use += pages;
-        self.note_use();
-    }
-
-    /// Maps more memory, and returns a free extent that fits.
-    #[cold]
-    fn grow_for(&mut self, pages: usize, align: usize) -> Option<&'static Extent> {
-        let padded = pages + (align - 1) / PAGE;
-        self.extend_free_end(padded)
-            .or_else(|| {
-                let region = self.state.regions.add(self.os, self.map, padded)?;
-                Some(self.free_fresh(region))
-            })
-            .or_else(|| self.find(pages, align, usize::MAX))
-    }
-
-    /// Makes the current region end in a free extent of at least `pages`.
-    fn extend_free_end(&mut self, pages: usize) -> Option<&'static Extent> {
-        let end = self.free_end(self.state.regions.current);
-        let missing = pages.saturating_sub(end.map_or(0, |end| end.pages.get()));
-        if missing == 0 {
-            return end;
-        }
-        let added = self.state.regions.extend(self.os, self.map, missing)?;
-        Some(self.free_fresh(added))
-    }
-
-    /// The last extent of a region, if it is free.
-    pub(super) fn free_end(&self, region: u8) -> Option<&'static Extent> {
-        let last = self.state.regions.page_range(region).next_back()?;
-        Some(self.map.extent(last)).filter(|extent| extent.is_free())
-    }
-
-    fn free_fresh(&mut self, fresh: Region) -> &'static Extent {
-        let extent = self.state.metadata.descriptor();
-        extent.start.set(fresh.start);
-        extent.pages.set(fresh.len / PAGE);
-        extent.dirty.set(0);
-        extent.region.set(self.state.regions.current);
-        self.coalesce(extent, false)
+        piece
     }
 
     /// Frees a span or a large block.
@@ -180,43 +144,24 @@ impl<M: Memory> Pages<'_, M> {
 
     /// Counts an extent that was in use as free and dirty, but leaves it with the caller.
     pub(super) fn detach(&mut self, extent: &'static Extent) {
-        self.map.mark(extent.page_range(), true);
-        extent.dirty.set(extent.pages.get());
-        if extent.role.replace(Role::Detached) == Role::Span {
-            self.state.in_spans -= extent.pages.get();
-            self.state.hollow -= extent.blocks.hollow_pages();
+        let pages = extent.page_range();
+        self.map.mark(pages.clone(), true);
+        extent.dirty.set(pages.len());
+        self.state.pool_mut(extent.pool.get()).in_use -= pages.len();
+        if extent.role.replace(Role::Detached) != Role::Span {
+            return self.state.watches.forget(pages);
         }
-        self.state.in_use -= extent.pages.get();
-    }
-
-    /// Lengthens a large block to `pages` in place, if the memory after it is free.
-    pub(super) fn lengthen(&mut self, extent: &'static Extent, pages: usize) -> Option<()> {
-        self.state.metadata.reserve_descriptors(self.os, 2)?;
-        let extra = pages - extent.pages.get();
-        self.state.has_room_for(extra).then_some(())?;
-        let next = self.free_after(extent);
-        let next = match next.filter(|next| next.pages.get() >= extra) {
-            Some(next) => next,
-            None => {
-                let current = self.state.regions.current;
-                let reach = next.unwrap_or(extent).page_range().end;
-                let at_end = extent.region.get() == current
-                    && reach == self.state.regions.page_range(current).end;
-                at_end.then(|| self.extend_free_end(extra))??
-            }
-        };
-        let warm = self.unlist(next);
-        self.claim(next, extra, warm);
-        self.review_huge_pages();
-        self.state.metadata.recycle(next);
-        extent.pages.set(pages);
-        self.map.set_ends(extent);
-        Some(())
+        self.state.in_spans -= pages.len();
+        for run in extent.blocks.hollow_runs() {
+            self.state.hollow -= run.len();
+            self.mark_clean(extent, pages.start + run.start..pages.start + run.end);
+        }
     }
 
     /// Frees all but the first `pages` of a large block. Short of memory, it stays as it is.
     pub(super) fn shorten(&mut self, extent: &'static Extent, pages: usize) {
-        if (self.state.metadata.reserve_descriptors(self.os, 1)).is_some() {
+        if self.reserve_descriptors(1).is_some() {
+            self.state.watches.forget(extent.page_range());
             extent.dirty.set(0);
             let rest = self.split(extent, pages);
             self.release(rest);
@@ -224,19 +169,22 @@ impl<M: Memory> Pages<'_, M> {
     }
 
     /// Cuts an unlisted extent after `pages`, and returns the rest. Takes a reserved descriptor.
-    pub(super) fn split(&mut self, extent: &'static Extent, pages: usize) -> &'static Extent {
+    fn split(&mut self, extent: &'static Extent, pages: usize) -> &'static Extent {
         let all = extent.page_range();
         let cut = all.start + pages;
         let dirty = match extent.dirty.get() {
             0 => 0,
             dirty if dirty == all.len() => pages,
+            dirty if pages > all.len() / 2 => dirty - self.map.count_dirty(cut..all.end),
             _ => self.map.count_dirty(all.start..cut),
         };
         let rest = self.state.metadata.descriptor();
         rest.start.set(extent.page(cut));
         rest.pages.set(all.end - cut);
         rest.dirty.set(extent.dirty.replace(dirty) - dirty);
-        rest.region.set(extent.region.get());
+        rest.pool.set(extent.pool.get());
+        rest.starts_region.set(false);
+        rest.ends_region.set(extent.ends_region.replace(false));
         rest.role.set(Role::Detached);
         extent.pages.set(pages);
         self.map.set(cut - 1, extent);
@@ -244,29 +192,34 @@ impl<M: Memory> Pages<'_, M> {
         rest
     }
 
-    fn free_after(&self, extent: &Extent) -> Option<&'static Extent> {
-        self.free_at(extent.region.get(), extent.page_range().end)
+    /// The extent before this one in its region.
+    pub(super) fn before(&self, extent: &Extent) -> Option<&'static Extent> {
+        (!extent.starts_region.get()).then(|| self.map.extent(extent.page_range().start - 1))
     }
 
-    fn free_at(&self, region: u8, page: usize) -> Option<&'static Extent> {
-        let inside = self.state.regions.page_range(region).contains(&page);
-        (inside.then(|| self.map.extent(page))).filter(|extent| extent.is_free())
+    pub(super) fn after(&self, extent: &Extent) -> Option<&'static Extent> {
+        (!extent.ends_region.get()).then(|| self.map.extent(extent.page_range().end))
+    }
+
+    /// Makes an unlisted neighbour part of `extent`.
+    pub(super) fn absorb(&mut self, extent: &'static Extent, neighbour: &'static Extent) {
+        (extent.start).update(|start| start.min(neighbour.start.get()));
+        extent.pages.update(|pages| pages + neighbour.pages.get());
+        (extent.starts_region).update(|starts| starts || neighbour.starts_region.get());
+        (extent.ends_region).update(|ends| ends || neighbour.ends_region.get());
+        self.map.set_ends(extent);
+        self.state.metadata.recycle(neighbour);
     }
 
     /// Lists an unlisted extent as free, merged with its free neighbours.
     pub(super) fn coalesce(&mut self, extent: &'static Extent, warm: bool) -> &'static Extent {
         let mut warm = warm;
-        let before = self.free_at(extent.region.get(), extent.page_range().start - 1);
-        for neighbour in [before, self.free_after(extent)].into_iter().flatten() {
+        let neighbours = [self.before(extent), self.after(extent)].into_iter();
+        for neighbour in neighbours.flatten().filter(|extent| extent.is_free()) {
             warm |= self.unlist(neighbour);
-            extent
-                .start
-                .update(|start| start.min(neighbour.start.get()));
-            extent.pages.update(|pages| pages + neighbour.pages.get());
             extent.dirty.update(|dirty| dirty + neighbour.dirty.get());
-            self.state.metadata.recycle(neighbour);
+            self.absorb(extent, neighbour);
         }
-        self.map.set_ends(extent);
         self.list(extent, warm);
         extent
     }
@@ -276,13 +229,13 @@ impl<M: Memory> Pages<'_, M> {
         let warm = warm && extent.dirty.get() > 0;
         let role = if warm { Role::Warm } else { Role::Cold };
         extent.role.set(role);
-        self.state.bins(role).insert(extent);
+        self.state.bins(extent, role).insert(extent);
     }
 
     /// Takes a free extent out of its bins, and tells whether it was warm.
     pub(super) fn unlist(&mut self, extent: &'static Extent) -> bool {
         let role = extent.role.replace(Role::Detached);
-        self.state.bins(role).remove(extent);
+        self.state.bins(extent, role).remove(extent);
         role == Role::Warm
     }
 

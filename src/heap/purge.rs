@@ -1,12 +1,13 @@
 //! Giving free memory back to the operating system.
+//!
+//! No lock is held for longer than one system call of bounded length, and the work grows only with
+//! what has changed since the last purge.
 
-use super::depot::Depot;
-use super::extent::{Extent, List, Role};
-use super::pages::Pages;
-use super::span::{Age, Shape};
-use super::{HUGE_PAGE, Heap, PAGE, SHARDS};
+use super::extent::{Extent, List};
+use super::mapping::Yield;
+use super::pages::{PageState, Pages};
+use super::{FRAME, Heap, PAGE, Pool};
 use crate::os::Memory;
-use crate::size_class::Class;
 use core::ops::Range;
 
 /// The most pages in one system call, which stalls other threads' `mmap` while it runs.
@@ -23,99 +24,88 @@ pub(crate) enum Reach {
 impl<M: Memory> Heap<M> {
     /// Returns free memory that is not in a thread's cache.
     pub(crate) fn purge(&self, reach: Reach) {
-        let _purging = self.purging.lock();
-        // Huge pages may have made discarded pages resident again, behind the heap's back.
-        let distrust = reach == Reach::All && self.pages().state.regions.take_was_huge();
-        for class in Class::all() {
-            self.flush_transfers(class);
-            (0..SHARDS).for_each(|shard| self.sweep(shard, class, reach, distrust));
-        }
+        self.hear_witnesses();
+        self.sweep_depots(Some(reach));
         self.flush_stashes();
-        let mut pages = self.pages();
-        if reach == Reach::All {
-            pages.rewarm(distrust);
-            pages.state.unneeded = pages.state.warm.dirty;
+        for pool in Pool::ALL {
+            let mut pages = self.pages();
+            if reach == Reach::All {
+                pages.retry_refused(pool);
+            }
+            let state = pages.state.pool(pool);
+            let budget = match reach {
+                Reach::Idle => state.unneeded,
+                Reach::All => state.warm.dirty,
+            };
+            drop(pages);
+            self.discard_free(budget, |state| state.pool(pool).warm.longest());
         }
-        let budget = pages.state.unneeded;
-        drop(pages);
-        self.discard_free_extents(budget);
-        let mut pages = self.pages();
-        if reach == Reach::All || budget > 0 {
-            pages.unmap_free_ends(reach);
-        }
-        pages.state.unneeded = pages.state.warm.dirty;
-        pages.note_use();
-        pages.hear_witness();
-        pages.review_huge_pages();
+        self.unmap_free(Yield::Spare);
+        self.pages().begin_interval();
     }
 
     /// Frees what it can, so that a failed allocation of `size` bytes may be tried again.
     pub(crate) fn reclaim(&self, size: usize) {
         let limit = self.pages().state.limit;
-        if limit.is_some_and(|limit| size / PAGE <= limit) {
-            return self.purge(Reach::All);
+        if limit.is_some_and(|limit| size / PAGE > limit) {
+            return;
         }
-        // This also waits for the extent that a purge has detached.
-        let _purging = self.purging.lock();
-        Class::all().for_each(|class| self.flush_transfers(class));
+        self.sweep_depots(limit.map(|_| Reach::All));
         self.flush_stashes();
-        self.pages().unmap_free_ends(Reach::All);
+        let (is_exhausted, dirty) = {
+            let state = self.pages().state;
+            (state.is_exhausted, state.dirty())
+        };
+        if is_exhausted {
+            self.discard_free(dirty, PageState::longest_warm);
+            self.unmap_free(Yield::Utmost);
+        }
     }
 
-    /// Discards the free pages inside a depot's spans: `again`, even those discarded before.
-    fn sweep(&self, shard: usize, class: Class, reach: Reach, again: bool) {
-        let mut depot = self.depot(shard, class).lock();
-        while again && let Some(span) = depot.swept.pop_front() {
-            span.blocks.age.set(Age::Idle);
-            depot.active.push_back(span);
+    fn unmap_free(&self, how: Yield) {
+        // This also waits for the piece that a purge has detached.
+        let mut turn = self.discarding.lock();
+        let mut pages = self.pages();
+        // Bounded, because other threads may keep mapping more.
+        for _ in 0..pages.state.regions.mapped / PAGE {
+            if pages.unmap_step(how).is_none() {
+                return;
+            }
+            drop(pages);
+            turn = turn.let_waiters_in();
+            pages = self.pages();
         }
-        for _ in 0..depot.active.len() {
-            let Some(span) = depot.active.pop_front() else {
+    }
+
+    /// Discards about `budget` dirty pages, a piece at a time, from the warm extents that `pick` names.
+    pub(super) fn discard_free(
+        &self,
+        budget: usize,
+        pick: impl Fn(&PageState) -> Option<&'static Extent>,
+    ) {
+        let (mut budget, mut refused) = (budget, List::new());
+        let mut turn = self.discarding.lock();
+        while budget > 0 {
+            let mut pages = self.pages();
+            let Some(piece) = pick(&pages.state).and_then(|free| pages.detach_piece(free, budget))
+            else {
                 break;
             };
-            if span.blocks.age.replace(Age::Idle) == Age::Idle || reach == Reach::All {
-                self.sweep_span(&mut depot, span, Shape::of(class), again);
+            drop(pages);
+            budget = budget.saturating_sub(piece.dirty.get());
+            // SAFETY: the piece is free and detached.
+            unsafe { self.discard_detached(piece, piece.page_range()) };
+            match piece.dirty.get() {
+                0 => _ = self.pages().coalesce(piece, false),
+                // Kept out of the way, or it would be picked again.
+                _ => refused.push_back(piece),
             }
-            depot.list_of(span).push_back(span);
-            depot = depot.let_waiters_in();
+            turn = turn.let_waiters_in();
         }
-    }
-
-    fn sweep_span(&self, depot: &mut Depot, span: &Extent, shape: &Shape, again: bool) {
-        let (first, before) = (span.page_range().start, span.blocks.hollow_pages());
-        for run in span.blocks.discardable(shape, again) {
-            // SAFETY: these pages hold free blocks only, which nobody can take from a locked depot.
-            let done = unsafe { self.discard(span, &(first + run.start..first + run.end)) };
-            if let Some(done) = done {
-                span.blocks
-                    .mark_hollow(done.start - first..done.end - first);
-            }
+        while let Some(piece) = refused.pop_front() {
+            self.pages().coalesce(piece, false);
         }
-        depot.hollow += span.blocks.hollow_pages() - before;
-        self.note_hollow(before, span.blocks.hollow_pages());
-        span.blocks.age.set(Age::Swept);
-    }
-
-    /// Discards about `budget` dirty pages, longest extents first: allocation prefers short ones.
-    pub(super) fn discard_free_extents(&self, budget: usize) {
-        let mut budget = budget;
-        while budget > 0 {
-            let Some(extent) = self.pages().detach_for_purge(budget) else {
-                return;
-            };
-            budget = budget.saturating_sub(extent.dirty.get().max(1));
-            // Clean pages too: those that share a huge page with a dirty one are resident.
-            let mut rest = extent.page_range();
-            while !rest.is_empty() {
-                let end = (rest.start + 1)
-                    .next_multiple_of(DISCARD_STEP)
-                    .min(rest.end);
-                // SAFETY: the extent is free and detached.
-                unsafe { self.discard_detached(extent, rest.start..end) };
-                rest.start = end;
-            }
-            self.pages().coalesce(extent, false);
-        }
+        self.pages().note_use();
     }
 
     /// Discards `pages` of a detached extent, and marks clean what the kernel took.
@@ -123,6 +113,7 @@ impl<M: Memory> Heap<M> {
     /// # Safety
     /// The caller detached the extent, and has no more use for the contents of these pages.
     pub(super) unsafe fn discard_detached(&self, extent: &Extent, pages: Range<usize>) {
+        self.withdraw_advice(pages.clone());
         // SAFETY: the caller's promise.
         if let Some(done) = unsafe { self.discard(extent, &pages) } {
             self.pages().mark_clean(extent, done);
@@ -140,39 +131,51 @@ impl<M: Memory> Heap<M> {
     ) -> Option<Range<usize>> {
         let unit = self.os.page_size() / PAGE;
         let whole = pages.start.next_multiple_of(unit)..pages.end / unit * unit;
-        // SAFETY: a part of what the caller may overwrite.
-        let done = !whole.is_empty()
-            && unsafe { (self.os).discard(extent.page(whole.start), whole.len() * PAGE) };
-        done.then_some(whole)
+        let mut rest = whole.clone();
+        while !rest.is_empty() {
+            let end = (rest.start / FRAME * FRAME + DISCARD_STEP).min(rest.end);
+            let len = (end - rest.start) * PAGE;
+            // SAFETY: a part of what the caller may overwrite.
+            unsafe { self.os.discard(extent.page(rest.start), len) }.then_some(())?;
+            rest.start = end;
+        }
+        (!whole.is_empty()).then_some(whole)
+    }
+}
+
+impl PageState {
+    /// Allocation prefers short extents, so long ones go first.
+    pub(super) fn longest_warm(&self) -> Option<&'static Extent> {
+        let longest = self.pools.iter().filter_map(|pool| pool.warm.longest());
+        longest.max_by_key(|extent| extent.pages.get())
     }
 }
 
 impl<M: Memory> Pages<'_, M> {
-    /// Takes the longest warm extent, or only its end if it has more than `budget` dirty pages.
-    fn detach_for_purge(&mut self, budget: usize) -> Option<&'static Extent> {
-        let extent = self.state.warm.longest()?;
-        self.unlist(extent);
-        let keep = extent.dirty.get().saturating_sub(budget);
-        if keep == 0 || (self.state.metadata.reserve_descriptors(self.os, 1)).is_none() {
-            return Some(extent);
+    /// Detaches the last dirty pages of a warm extent: allocation takes the first ones.
+    fn detach_piece(&mut self, free: &'static Extent, budget: usize) -> Option<&'static Extent> {
+        self.reserve_descriptors(2)?;
+        let all = free.page_range();
+        let dirty_end = self.map.last_dirty(all.clone())? + 1;
+        // Whole frames where it can: the kernel then frees their page tables too, which would keep
+        // huge pages from them.
+        let end = dirty_end.next_multiple_of(FRAME);
+        let mut start = (dirty_end.saturating_sub(budget)).max(end.saturating_sub(DISCARD_STEP));
+        let frame_start = (start / FRAME * FRAME).max(all.start);
+        if start <= all.start || self.map.first_dirty(frame_start..start).is_none() {
+            start = frame_start;
         }
-        let end = self.split(extent, keep);
-        self.list(extent, true);
-        Some(end)
+        let unit = self.os.page_size() / PAGE;
+        Some(self.carve(free, (start / unit * unit).max(all.start)..end.min(all.end)))
     }
 
-    /// Has the next purge take up the cold extents that the kernel refused, or `all` of them.
-    fn rewarm(&mut self, all: bool) {
+    /// Makes warm again the cold extents whose pages the kernel refused to discard.
+    fn retry_refused(&mut self, pool: Pool) {
         let mut clean = List::new();
-        while (all || self.state.cold.dirty > 0)
-            && let Some(extent) = self.state.cold.longest()
+        while self.state.pool(pool).cold.dirty > 0
+            && let Some(extent) = self.state.pool(pool).cold.longest()
         {
             self.unlist(extent);
-            if all && extent.dirty.get() == 0 {
-                let first = extent.page_range().start;
-                self.map.mark(first..first + 1, true);
-                extent.dirty.set(1);
-            }
             match extent.dirty.get() {
                 0 => clean.push_back(extent),
                 _ => self.list(extent, true),
@@ -183,33 +186,14 @@ impl<M: Memory> Pages<'_, M> {
         }
     }
 
-    /// Unmaps free regions, and the free end of the others.
-    fn unmap_free_ends(&mut self, reach: Reach) {
-        let in_reach = |end: &&Extent| reach == Reach::All || end.role.get() == Role::Cold;
-        for region in 0..=u8::MAX {
-            let Some(extent) = self.free_end(region).filter(in_reach) else {
-                continue;
-            };
-            let all = extent.page_range();
-            let cut = match self.state.regions.page_range(region) == all {
-                true => all.start,
-                false => all.start.next_multiple_of(HUGE_PAGE / PAGE),
-            };
-            if cut >= all.end {
-                continue;
-            }
-            let warm = self.unlist(extent);
-            let len = (all.end - cut) * PAGE;
-            // SAFETY: the pages are free, and leave the extent below.
-            if unsafe { self.state.regions.truncate(self.os, region, len) } {
-                self.mark_clean(extent, cut..all.end);
-                extent.pages.set(cut - all.start);
-            }
-            match extent.pages.get() {
-                0 => self.state.metadata.recycle(extent),
-                _ => _ = self.coalesce(extent, warm),
-            }
+    /// Starts afresh what is counted from one purge to the next.
+    fn begin_interval(&mut self) {
+        for pool in &mut self.state.pools {
+            pool.unneeded = pool.warm.dirty;
+            pool.peaks = [pool.in_use, pool.peaks[0]];
         }
+        self.state.frames.age();
+        self.state.evidence.age();
         self.note_use();
     }
 }

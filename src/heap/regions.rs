@@ -1,12 +1,12 @@
-//! The address space that the heap has mapped, and whether it is on huge pages.
+//! The address space that the heap has mapped.
 
 use super::page_map::PageMap;
-use super::{HUGE_PAGE, PAGE};
-use crate::os::{MAP_GRANULE, Memory};
+use super::{PAGE, Pool, addresses};
+use crate::os::{HUGE_PAGE, MAP_GRANULE, Memory};
 use core::ops::Range;
 use core::ptr::NonNull;
 
-/// Each region adds a quarter to the heap where it can, so these outlast any address space.
+/// Each growth adds a quarter to the heap where it can, so half of these outlast any address space.
 const MAX_REGIONS: usize = 256;
 const MIN_STEP: usize = 4 << 20;
 
@@ -17,9 +17,21 @@ const MIN_STEP: usize = 4 << 20;
 pub(super) struct Region {
     pub(super) start: NonNull<u8>,
     pub(super) len: usize,
+    pub(super) pool: Pool,
+    /// Whether something that is not the heap's lies behind it.
+    is_hemmed_in: bool,
 }
 
 impl Region {
+    pub(super) fn new(start: NonNull<u8>, len: usize, pool: Pool) -> Self {
+        Self {
+            start,
+            len,
+            pool,
+            is_hemmed_in: false,
+        }
+    }
+
     pub(super) fn page_range(&self) -> Range<usize> {
         let first = self.start.addr().get() / PAGE;
         first..first + self.len / PAGE
@@ -31,16 +43,15 @@ impl Region {
     }
 }
 
+/// Invariant: the first `count` entries are set, and ascend by address.
 pub(super) struct Regions {
     table: [Option<Region>; MAX_REGIONS],
-    /// The newest region: the one that is extended.
-    pub(super) current: u8,
+    count: usize,
+    /// The page at which each pool's lane starts.
+    lanes: [Option<usize>; Pool::COUNT],
     pub(super) mapped: usize,
     /// What the page map has mapped to describe the regions.
     pub(super) map_bytes: usize,
-    pub(super) huge: bool,
-    was_huge: bool,
-    collapsed: bool,
 }
 
 // SAFETY: the mappings belong to this value alone.
@@ -50,63 +61,113 @@ impl Regions {
     pub(super) const fn new() -> Self {
         Self {
             table: [None; MAX_REGIONS],
-            current: 0,
+            count: 0,
+            lanes: [None; Pool::COUNT],
             mapped: 0,
             map_bytes: 0,
-            huge: false,
-            was_huge: false,
-            collapsed: false,
         }
     }
 
-    pub(super) fn get(&self, id: u8) -> Option<Region> {
-        self.table[usize::from(id)]
+    pub(super) fn iter(&self) -> impl Iterator<Item = &Region> + Clone {
+        self.table[..self.count].iter().flatten()
     }
 
-    pub(super) fn page_range(&self, id: u8) -> Range<usize> {
-        self.get(id).map_or(0..0, |region| region.page_range())
+    pub(super) fn get(&self, index: usize) -> Option<Region> {
+        *self.table.get(index)?
+    }
+
+    /// The index of the region that holds `page`, or else of the next one.
+    pub(super) fn index_of(&self, page: usize) -> usize {
+        let is_below = |region: Region| region.page_range().end <= page;
+        self.table[..self.count].partition_point(|region| region.is_some_and(is_below))
+    }
+
+    /// Whether there is room for a region that is only a convenience, or else one that is needed.
+    pub(super) fn has_room(&self, is_needed: bool) -> bool {
+        self.count < MAX_REGIONS / if is_needed { 2 } else { 4 }
     }
 
     /// The lengths to try for a need of `pages`: a generous step, then little more than the need.
-    fn steps(&self, pages: usize) -> impl Iterator<Item = usize> + use<> {
+    fn steps(&self, pages: usize, room: usize) -> impl Iterator<Item = usize> + use<> {
         let need = pages.saturating_mul(PAGE);
-        let generous = need.max(self.mapped / 4).max(MIN_STEP);
+        let generous = (self.mapped / 4).max(MIN_STEP).min(room).max(need);
         let steps = [
             (generous, HUGE_PAGE),
             (need, HUGE_PAGE),
             (need, MAP_GRANULE),
         ];
-        (steps.into_iter()).filter_map(|(len, unit)| len.checked_next_multiple_of(unit))
+        let steps = steps.map(|(len, unit)| len.checked_next_multiple_of(unit));
+        steps.into_iter().flatten().filter(move |&len| len <= room)
     }
 
-    /// Lengthens the current region by at least `pages`, and returns the new part.
+    /// Lengthens a region by at least `pages`, and returns the new part.
     pub(super) fn extend(
         &mut self,
         os: &impl Memory,
         map: &PageMap,
+        index: usize,
         pages: usize,
     ) -> Option<Region> {
-        let mut region = self.get(self.current)?;
-        let start = region.end();
-        let added = self.steps(pages).find_map(|len| {
+        let mut region = self.get(index).filter(|region| !region.is_hemmed_in)?;
+        let (start, next) = (region.end(), self.get(index + 1));
+        let room = next.map_or(usize::MAX, |next| next.start.addr().get()) - start.addr().get();
+        let added = self.steps(pages, room).find_map(|len| {
             os.extend(start, len).then_some(())?;
-            self.admit(os, map, Region { start, len })
+            self.admit(os, map, Region::new(start, len, region.pool))
         })?;
         region.len += added.len;
-        self.table[usize::from(self.current)] = Some(region);
+        self.mapped += added.len;
+        self.table[index] = Some(region);
         Some(added)
     }
 
-    /// Maps a new current region of at least `pages`.
-    pub(super) fn add(&mut self, os: &impl Memory, map: &PageMap, pages: usize) -> Option<Region> {
-        let id = self.table.iter().position(Option::is_none)?;
-        let region = self.steps(pages).find_map(|len| {
-            let start = os.map_extensible(len)?;
-            self.admit(os, map, Region { start, len })
-        })?;
-        self.table[id] = Some(region);
-        self.current = id as u8;
+    /// Whether a new region of `pages` fits below all others of its pool. Growing there first keeps
+    /// the heap from wandering upward, which would take ever more of the page map.
+    pub(super) fn has_gap_at_lane(&self, pool: Pool, pages: usize) -> bool {
+        let gap = |lane: usize| {
+            let first = self.get(self.index_of(lane))?.page_range().start;
+            Some(first.saturating_sub(lane))
+        };
+        (self.lanes[pool as usize].and_then(gap)).is_some_and(|gap| gap >= pages + MIN_STEP / PAGE)
+    }
+
+    /// Maps a new region of at least `pages`, at the start of its pool's lane if that is vacant.
+    pub(super) fn add(
+        &mut self,
+        os: &impl Memory,
+        map: &PageMap,
+        pool: Pool,
+        pages: usize,
+    ) -> Option<Region> {
+        (self.count < MAX_REGIONS).then_some(())?;
+        let lane = self.lanes[pool as usize];
+        let room = (lane.filter(|_| self.has_gap_at_lane(pool, pages))).and_then(|lane| {
+            Some((self.get(self.index_of(lane))?.page_range().start - lane) * PAGE)
+        });
+        let region = self
+            .steps(pages, room.unwrap_or(usize::MAX))
+            .find_map(|len| {
+                let start = os.map_extensible(len, pool as usize)?;
+                self.admit(os, map, Region::new(start, len, pool))
+            })?;
+        // If the kernel put it elsewhere, the lane is taken, and starts there from now on.
+        if lane.is_none() || room.is_some() {
+            self.lanes[pool as usize] = Some(region.page_range().start);
+        }
+        self.insert(region);
         Some(region)
+    }
+
+    /// Notes that no region of `pool` could be extended by `pages`, though there was memory.
+    pub(super) fn hem_in(&mut self, pool: Pool, pages: usize, except: Region) {
+        for index in 0..self.count {
+            let next = self.get(index + 1).map(|next| next.page_range().start);
+            if let Some(region) = &mut self.table[index] {
+                let had_room = next.is_none_or(|next| next - region.page_range().end > 2 * pages);
+                region.is_hemmed_in |=
+                    region.pool == pool && had_room && region.start != except.start;
+            }
+        }
     }
 
     /// Readies freshly mapped memory for use, or unmaps it again.
@@ -116,45 +177,39 @@ impl Regions {
             unsafe { os.unmap(fresh.start, fresh.len) };
             return None;
         }
-        os.advise_huge(fresh.start, fresh.len, self.huge);
-        self.mapped += fresh.len;
+        os.advise_huge(addresses(fresh.page_range()), false);
         Some(fresh)
     }
 
-    /// Unmaps the last `len` bytes of a region: a whole number of kernel pages.
-    ///
-    /// # Safety
-    /// Nothing in that range is in use, and if this succeeds the caller forgets its extents.
-    pub(super) unsafe fn truncate(&mut self, os: &impl Memory, id: u8, len: usize) -> bool {
-        let Some(mut region) = self.get(id) else {
-            return false;
+    /// Lists a mapping. The callers' checks for room leave half of the table for races among them.
+    pub(super) fn insert(&mut self, region: Region) {
+        if self.count == MAX_REGIONS {
+            crate::os::fatal("the heap has too many regions");
+        }
+        let index = self.index_of(region.page_range().start);
+        self.table.copy_within(index..self.count, index + 1);
+        self.table[index] = Some(region);
+        self.count += 1;
+        self.mapped += region.len;
+    }
+
+    /// Forgets `pages` of a region, which leaves up to two.
+    pub(super) fn remove(&mut self, pages: Range<usize>) {
+        let index = self.index_of(pages.start);
+        let Some(region) = self.get(index) else {
+            return;
         };
-        region.len -= len;
-        // SAFETY: the caller gives up the range.
-        let unmapped = unsafe { os.unmap(region.end(), len) };
-        if unmapped {
-            self.table[usize::from(id)] = (region.len > 0).then_some(region);
-            self.mapped -= len;
-        }
-        unmapped
-    }
-
-    /// Whether huge pages were on at any time since the last call.
-    pub(super) fn take_was_huge(&mut self) -> bool {
-        core::mem::replace(&mut self.was_huge, self.huge)
-    }
-
-    /// Switches every region at once: advice on parts would split the kernel's mappings.
-    pub(super) fn set_huge(&mut self, os: &impl Memory, huge: bool) {
-        self.huge = huge;
-        self.was_huge |= huge;
-        for region in self.table.iter().flatten() {
-            os.advise_huge(region.start, region.len, huge);
-        }
-        // The oldest blocks are often the hottest, and would otherwise stay on small pages.
-        if let Some(first) = self.table[0].filter(|_| huge && !self.collapsed) {
-            self.collapsed = true;
-            os.collapse(first.start, first.len.min(MIN_STEP));
+        self.table.copy_within(index + 1..self.count, index);
+        self.count -= 1;
+        self.table[self.count] = None;
+        self.mapped -= region.len;
+        let all = region.page_range();
+        for part in [all.start..pages.start, pages.end..all.end] {
+            if !part.is_empty() {
+                // SAFETY: the part lies inside the mapping.
+                let start = unsafe { region.start.add((part.start - all.start) * PAGE) };
+                self.insert(Region::new(start, part.len() * PAGE, region.pool));
+            }
         }
     }
 }

@@ -1,9 +1,12 @@
 //! Batches of small blocks, to and from the depots.
 
 use super::depot::{Depot, Transfer};
+use super::evidence::{Kind, Origin};
 use super::extent::{Extent, Role};
-use super::span::Shape;
-use super::{Block, Heap, PAGE, SHARDS};
+use super::pages::Pages;
+use super::placement::{Fill, Placement, Request};
+use super::span::{Age, Shape};
+use super::{Block, Heap};
 use crate::os::{Memory, fatal};
 use crate::size_class::Class;
 use core::mem::MaybeUninit;
@@ -25,6 +28,28 @@ pub(crate) enum Route {
     Spans,
 }
 
+/// How a depot came by more free blocks.
+enum Supply {
+    New(&'static Extent),
+    Revived,
+}
+
+impl<M: Memory> Pages<'_, M> {
+    /// Makes the parked blocks of one of a depot's hollow spans free, if the limit allows.
+    fn revive(&mut self, depot: &mut Depot, class: Class) -> Option<()> {
+        let span = depot.list(Age::Hollow).first()?;
+        let pages = span.blocks.hollow_pages();
+        self.state.has_room_for(pages).then_some(())?;
+        depot.disown(span);
+        span.blocks.revive(Shape::of(class));
+        depot.adopt(span, span.blocks.shard(), Age::Recent);
+        self.state.hollow -= pages;
+        self.state.frames.fresh = self.state.frames.fresh.saturating_add(pages);
+        self.note_use();
+        Some(())
+    }
+}
+
 impl<M: Memory> Heap<M> {
     /// Fills the start of `out` with blocks, and counts them. Zero means out of memory.
     pub(crate) fn take(
@@ -37,77 +62,101 @@ impl<M: Memory> Heap<M> {
         if !depot.transfer.blocks().is_empty() {
             return (depot.transfer.pop(out).len(), Route::Transfer);
         }
-        // The limit may cut a batch from discarded pages short, which would leave a new span empty.
-        // So a batch draws on new spans or on discarded pages, but never on both.
         let offers = self.offers[class.index()].load(Relaxed);
-        let is_short = |depot: &Depot| depot.free < out.len() && depot.hollow == 0;
-        while is_short(&depot) && self.adopt_span(&mut depot, shard, class, offers).is_some() {}
-        while is_short(&depot) && self.create_span(&mut depot, shard, class).is_some() {}
-        if depot.free == 0 {
-            self.adopt_span(&mut depot, shard, class, u32::MAX);
+        let adopt = |depot: &mut Depot, donors| self.adopt_span(depot, shard, class, donors);
+        while depot.free < out.len() && adopt(&mut depot, offers).is_some() {}
+        while depot.free < out.len() && self.add_span(&mut depot, shard, class).is_some() {}
+        if depot.free == 0 && adopt(&mut depot, u32::MAX).is_some() && depot.free == 0 {
+            self.add_span(&mut depot, shard, class);
         }
-        let hollow = depot.hollow;
-        let count = match self.affordable(hollow, class, out.len()) {
-            0 => depot.take_resident(Shape::of(class), out),
-            wanted => depot.take(Shape::of(class), &mut out[..wanted]),
-        };
-        self.note_hollow(hollow, depot.hollow);
+        let count = depot.take(Shape::of(class), out);
         self.review_offer(&mut depot, shard, class);
         (count, Route::Spans)
     }
 
-    /// How many of `count` blocks the limit allows, as each may bring discarded pages back.
-    fn affordable(&self, hollow: usize, class: Class, count: usize) -> usize {
-        if hollow == 0 {
-            return count;
-        }
-        let state = self.pages().state;
-        let fits =
-            |count: &usize| state.has_room_for(hollow.min(count * (class.size() / PAGE + 2)));
-        [count, 1].into_iter().find(fits).unwrap_or(0)
-    }
-
-    /// Moves a span here from one of the `donors`, a bit for each shard.
+    /// Moves a span here from one of the `donors`, a bit for each shard. Only if all are asked may it
+    /// be one that has to be revived.
     fn adopt_span(&self, depot: &mut Depot, shard: usize, class: Class, donors: u32) -> Option<()> {
+        let is_last_resort = donors == u32::MAX;
         let donors = Some(donors & !(1 << shard)).filter(|&donors| donors != 0)?;
-        let mut donors = (0..SHARDS).filter(|donor| donors >> donor & 1 == 1);
-        donors.find_map(|donor_shard| {
+        let mut take_from = |donor_shard: usize, is_hollow: bool| {
             // Waiting for a second depot could deadlock.
             let mut donor = self.depot(donor_shard, class).try_lock()?;
-            let span = donor.next_span()?;
+            let span = match is_hollow {
+                true => donor.list(Age::Hollow).first()?,
+                false => donor.next_span()?,
+            };
             donor.disown(span);
-            depot.adopt(span, shard);
+            self.join_users(shard, class);
+            depot.adopt(span, shard, Age::Recent);
             self.review_offer(&mut donor, donor_shard, class);
             Some(())
+        };
+        let donors = || {
+            self.shards_of(class)
+                .filter(|donor| donors >> donor & 1 == 1)
+        };
+        (donors().find_map(|donor| take_from(donor, false))).or_else(|| {
+            is_last_resort.then(|| donors().find_map(|donor| take_from(donor, true)))?
         })
     }
 
-    fn create_span(&self, depot: &mut Depot, shard: usize, class: Class) -> Option<()> {
-        let span =
-            (self.unstash_span(shard, class)).or_else(|| self.cut_span(depot, shard, class))?;
+    fn join_users(&self, shard: usize, class: Class) {
+        let users = &self.users[class.index()];
+        if users.load(Relaxed) >> shard & 1 == 0 {
+            users.fetch_or(1 << shard, Relaxed);
+        }
+    }
+
+    /// Gives a depot more free blocks: those of a new span, or the parked ones of an old one.
+    fn add_span(&self, depot: &mut Depot, shard: usize, class: Class) -> Option<()> {
+        let shape = Shape::of(class);
+        let span = match self.unstash_span(shard, class) {
+            Some(span) => span,
+            // A short batch is better than blocks that may lie untouched in a thread's cache.
+            None if depot.free > 0 => return None,
+            None => match self.cut_span(depot, shard, class)? {
+                Supply::New(span) => span,
+                Supply::Revived => return Some(()),
+            },
+        };
         #[cfg(any(feature = "checked", feature = "malloc"))]
         self.map.set_class(span.page_range(), Some(class));
-        span.blocks.reset(Shape::of(class));
-        depot.adopt(span, shard);
+        span.blocks.reset(shape);
+        self.join_users(shard, class);
+        depot.adopt(span, shard, Age::Recent);
         Some(())
     }
 
-    /// Takes the pages of a span from the page heap.
-    fn cut_span(&self, depot: &mut Depot, shard: usize, class: Class) -> Option<&'static Extent> {
-        let pages = Shape::of(class).pages;
-        let mut page_heap = self.pages_after_stashes(shard, pages, class.align(), Role::Span);
-        if !core::mem::replace(&mut depot.had_span, true) {
-            page_heap.state.huge.first_spans += pages;
+    /// Takes the pages of a span from the page heap, unless reviving one is the better way to get
+    /// clean pages: it fills a gap, but page by page.
+    fn cut_span(&self, depot: &mut Depot, shard: usize, class: Class) -> Option<Supply> {
+        let request = Request {
+            pages: Shape::of(class).pages,
+            align: class.align(),
+            role: Role::Span,
+            fill: match Kind::of(class.size(), Origin::Plain) {
+                // Most classes of most threads never have more than a few blocks.
+                _ if depot.spans == 0 => Fill::Little,
+                kind => kind.map_or(Fill::Most, Fill::Like),
+            },
+        };
+        let (mut pages, plan) = self.prepare(shard, &request);
+        let is_better_new = plan.room.is_some() || plan.is_trusted && pages.passes_over_holes();
+        if !is_better_new && pages.revive(depot, class).is_some() {
+            return Some(Supply::Revived);
         }
-        let span = page_heap.allocate(pages, class.align(), Role::Span)?;
+        let Some(Placement { extent: span, .. }) = pages.allocate(&request, plan) else {
+            return pages.revive(depot, class).map(|()| Supply::Revived);
+        };
         // The checker reads the class of any span under the page lock.
         span.blocks.set_class(Some(class));
-        drop(page_heap);
+        drop(pages);
         // The ends are set already, and the page heap reads no other entry.
-        for page in span.page_range().skip(1).take(pages - 2) {
+        for page in span.page_range().skip(1).take(request.pages - 2) {
             self.map.set(page, span);
         }
-        Some(span)
+        Some(Supply::New(span))
     }
 
     fn review_offer(&self, depot: &mut Depot, shard: usize, class: Class) {
@@ -176,19 +225,19 @@ impl<M: Memory> Heap<M> {
                 0 => fatal("a block was freed twice, or with the wrong layout"),
                 count => next += count,
             }
-            if span.blocks.free() == shape.blocks {
-                self.release_span(depot, span);
+            if span.blocks.free() + span.blocks.parked() == shape.blocks {
+                self.release_span(depot, span, class);
             }
         }
         foreign
     }
 
     #[inline(never)]
-    fn release_span(&self, depot: &mut Depot, span: &'static Extent) {
+    fn release_span(&self, depot: &mut Depot, span: &'static Extent, class: Class) {
         depot.disown(span);
         #[cfg(any(feature = "checked", feature = "malloc"))]
         self.map.set_class(span.page_range(), None);
-        self.stash_or_release_span(span);
+        self.stash_or_release_span(span, class);
     }
 
     /// Sorts what a transfer cache holds into spans.
@@ -208,6 +257,7 @@ impl<M: Memory> Heap<M> {
 
     /// Flushes the transfer caches of `class` in every shard.
     pub(crate) fn flush_transfers(&self, class: Class) {
-        (0..SHARDS).for_each(|shard| self.flush_transfer(shard, class));
+        self.shards_of(class)
+            .for_each(|shard| self.flush_transfer(shard, class));
     }
 }

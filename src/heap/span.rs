@@ -1,6 +1,7 @@
 //! Spans: extents cut into blocks of one class, with a bitmap of the free ones.
 //!
-//! Nothing here reads or writes a block, so free blocks may lie on discarded pages.
+//! Nothing here reads or writes a block, so free blocks may lie on discarded pages. Those are parked:
+//! no refill takes them until the span is revived.
 
 use super::extent::Extent;
 use super::{Block, PAGE};
@@ -66,24 +67,34 @@ impl Shape {
         offset < self.blocks * self.size && self.index_at(offset) * self.size == offset
     }
 
+    /// The blocks that touch `pages`.
+    fn blocks_on(&self, pages: Range<usize>) -> Range<usize> {
+        pages.start * PAGE / self.size..(pages.end * PAGE).div_ceil(self.size).min(self.blocks)
+    }
+
     fn index_at(&self, offset: usize) -> usize {
         ((offset as u64 * self.reciprocal) >> 32) as usize
     }
 }
 
-/// How long it is since a block came back to a span.
+/// Which of its depot's lists a span is in. Refills draw on them in this order.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Age {
+    /// It was drawn on, or was full, since the last timed purge.
     Recent,
-    /// None has since the last timed purge.
     Idle,
-    /// None has since its free pages were discarded.
+    /// No block has come back since its free pages were discarded.
     Swept,
+    /// It has only parked blocks left.
+    Hollow,
+    /// It has none, and is in no list.
+    Full,
 }
 
 /// The part of a descriptor that only spans use.
 ///
-/// Invariants: `free` counts the bits of `bitmap`, and only free blocks touch a `hollow` page.
+/// Invariants: `free` counts the bits of `bitmap`. `parked` counts the blocks that touch a `hollow`
+/// page, which are not in use and have no bit set.
 #[repr(C)]
 pub(super) struct Blocks {
     /// None while it is empty and in a stash. Atomic for the checker, which reads that of any span.
@@ -92,6 +103,7 @@ pub(super) struct Blocks {
     shard: AtomicU8,
     pub(super) age: Cell<Age>,
     free: Cell<u16>,
+    parked: Cell<u16>,
     /// A bit for each discarded page.
     hollow: Cell<u32>,
     bitmap: [Cell<u64>; WORDS],
@@ -104,6 +116,7 @@ impl Blocks {
             shard: AtomicU8::new(0),
             age: Cell::new(Age::Recent),
             free: Cell::new(0),
+            parked: Cell::new(0),
             hollow: Cell::new(0),
             bitmap: [const { Cell::new(0) }; WORDS],
         }
@@ -112,8 +125,8 @@ impl Blocks {
     /// Makes every block free.
     pub(super) fn reset(&self, shape: &Shape) {
         let blocks = shape.blocks;
-        self.age.set(Age::Recent);
         self.hollow.set(0);
+        self.parked.set(0);
         self.free.set(blocks as u16);
         for (index, word) in self.bitmap.iter().enumerate() {
             let beyond = ((index + 1) * 64).saturating_sub(blocks);
@@ -149,9 +162,40 @@ impl Blocks {
         }
     }
 
-    /// Records that these pages, counted from the start of the span, were discarded.
-    pub(super) fn mark_hollow(&self, pages: Range<usize>) {
-        self.hollow.update(|hollow| hollow | page_mask(pages));
+    pub(super) fn parked(&self) -> usize {
+        self.parked.get().into()
+    }
+
+    /// The runs of discarded pages, counted from the start of the span as all pages are here.
+    pub(super) fn hollow_runs(&self) -> impl Iterator<Item = Range<usize>> + use<> {
+        runs(self.hollow.get())
+    }
+
+    /// Records that free pages were discarded, and parks the blocks that touch them.
+    pub(super) fn make_hollow(&self, shape: &Shape, pages: Range<usize>) {
+        self.hollow
+            .update(|hollow| hollow | page_mask(pages.clone()));
+        for (word, mask) in self.words(shape.blocks_on(pages)) {
+            let count = (word.replace(word.get() & !mask) & mask).count_ones() as u16;
+            self.free.update(|free| free - count);
+            self.parked.update(|parked| parked + count);
+        }
+    }
+
+    /// Makes the parked blocks free again, and their pages count as resident.
+    pub(super) fn revive(&self, shape: &Shape) {
+        let parked = runs(self.hollow.take()).flat_map(|run| self.words(shape.blocks_on(run)));
+        parked.for_each(|(word, mask)| word.update(|word| word | mask));
+        self.free.update(|free| free + self.parked.take());
+    }
+
+    /// Each word of the bitmap that `blocks` touch, and their bits in it.
+    fn words(&self, blocks: Range<usize>) -> impl Iterator<Item = (&Cell<u64>, u64)> {
+        (blocks.start / 64..blocks.end.div_ceil(64)).map(move |word| {
+            let from_start = u64::MAX << blocks.start.saturating_sub(word * 64);
+            let before_end = u64::MAX >> ((word + 1) * 64).saturating_sub(blocks.end);
+            (&self.bitmap[word], from_start & before_end)
+        })
     }
 
     pub(super) fn is_free(&self, index: usize) -> bool {
@@ -163,38 +207,47 @@ impl Blocks {
         self.bitmap[index / 64].update(|word| word ^ 1 << (index % 64));
     }
 
-    /// A bit for each page that holds free blocks only.
-    fn free_pages(&self, shape: &Shape) -> u32 {
-        let is_vacant = |page: &usize| {
-            let end = ((page + 1) * PAGE).div_ceil(shape.size).min(shape.blocks);
-            (page * PAGE / shape.size..end).all(|index| self.is_free(index))
-        };
-        let vacant = (0..shape.pages).filter(is_vacant);
-        vacant.fold(0, |mask, page| mask | 1 << page)
+    fn is_parked(&self, shape: &Shape, index: usize) -> bool {
+        let pages = index * shape.size / PAGE..((index + 1) * shape.size).div_ceil(PAGE);
+        self.hollow.get() & page_mask(pages) != 0
     }
 
-    /// The runs of pages that hold free blocks only. Discarded ones count only `again`.
-    pub(super) fn discardable(
-        &self,
-        shape: &Shape,
-        again: bool,
-    ) -> impl Iterator<Item = Range<usize>> + use<> {
-        let (mut pages, hollow) = (self.free_pages(shape), self.hollow.get());
-        let runs = core::iter::from_fn(move || {
-            let start = (pages != 0).then(|| pages.trailing_zeros() as usize)?;
-            let run = start..start + (pages >> start).trailing_ones() as usize;
-            pages &= !page_mask(run.clone());
-            Some(run)
-        });
-        runs.filter(move |run| again || page_mask(run.clone()) & !hollow != 0)
+    pub(super) fn is_in_use(&self, shape: &Shape, index: usize) -> bool {
+        !self.is_free(index) && !self.is_parked(shape, index)
+    }
+
+    /// The runs of pages that hold no block in use, unless they are discarded already. A run takes in
+    /// discarded neighbours, as it may need them to make up a page of the kernel's.
+    pub(super) fn discardable(&self, shape: &Shape) -> impl Iterator<Item = Range<usize>> + use<> {
+        let hollow = self.hollow.get();
+        let is_vacant = |&page: &usize| {
+            hollow >> page & 1 == 1
+                || !(shape.blocks_on(page..page + 1)).any(|index| self.is_in_use(shape, index))
+        };
+        let vacant = (0..shape.pages).filter(is_vacant);
+        runs(vacant.fold(0, |mask, page| mask | 1 << page))
+            .filter(move |run| page_mask(run.clone()) & !hollow != 0)
     }
 
     pub(super) fn is_consistent(&self, shape: &Shape) -> bool {
         let bits: u32 = self.bitmap.iter().map(|word| word.get().count_ones()).sum();
+        let parked = (0..shape.blocks).filter(|&index| self.is_parked(shape, index));
         bits as usize == self.free()
             && (shape.blocks..MAX_BLOCKS).all(|index| !self.is_free(index))
-            && (self.hollow.get() == 0 || self.hollow.get() & !self.free_pages(shape) == 0)
+            && (self.hollow.get() == 0 && self.parked() == 0
+                || parked.clone().count() == self.parked()
+                    && parked.into_iter().all(|index| !self.is_free(index)))
     }
+}
+
+/// The runs of pages whose bits are set.
+fn runs(mut pages: u32) -> impl Iterator<Item = Range<usize>> {
+    core::iter::from_fn(move || {
+        let start = (pages != 0).then(|| pages.trailing_zeros() as usize)?;
+        let run = start..start + (pages >> start).trailing_ones() as usize;
+        pages &= !page_mask(run.clone());
+        Some(run)
+    })
 }
 
 /// The bits of a range of pages that is not empty.
@@ -209,7 +262,6 @@ impl Extent {
         let (start, size) = (self.start.get(), shape.size);
         self.blocks.free.update(|free| free - out.len() as u16);
         let mut unfilled = out;
-        let mut end = 0;
         for (word_index, word) in self.blocks.bitmap.iter().enumerate() {
             let mut bits = word.get();
             while bits != 0 && !unfilled.is_empty() {
@@ -217,7 +269,7 @@ impl Extent {
                 let run = ((bits >> first).trailing_ones() as usize).min(unfilled.len());
                 let (rest, slots) = unfilled.split_at_mut(unfilled.len() - run);
                 unfilled = rest;
-                end = (word_index * 64 + first + run) * size;
+                let end = (word_index * 64 + first + run) * size;
                 for (index, slot) in slots.iter_mut().enumerate() {
                     // SAFETY: a bit of the bitmap stands for a block inside the span.
                     slot.write(unsafe { start.add(end - (index + 1) * size) });
@@ -229,31 +281,6 @@ impl Extent {
                 break;
             }
         }
-        // No block below `end` is free any more.
-        (self.blocks.hollow).update(|hollow| hollow & !page_mask(0..end.div_ceil(PAGE)));
-    }
-
-    /// Fills the start of `out` with free blocks that lie on no discarded page, and counts them.
-    pub(super) fn take_resident_blocks(
-        &self,
-        shape: &Shape,
-        out: &mut [MaybeUninit<Block>],
-    ) -> usize {
-        let (blocks, size) = (&self.blocks, shape.size);
-        let is_resident = |index: usize| {
-            let pages = index * size / PAGE..((index + 1) * size).div_ceil(PAGE);
-            page_mask(pages) & blocks.hollow.get() == 0
-        };
-        let found = (0..shape.blocks).filter(|&index| blocks.is_free(index) && is_resident(index));
-        let mut count = 0;
-        for (slot, index) in out.iter_mut().zip(found) {
-            blocks.toggle(index);
-            // SAFETY: the block lies inside the span.
-            slot.write(unsafe { self.start.get().add(index * size) });
-            count += 1;
-        }
-        blocks.free.update(|free| free - count as u16);
-        count
     }
 
     /// Marks the leading `blocks` free for as long as they lie in this span, and counts them.

@@ -3,6 +3,7 @@
 
 use super::extent::{Extent, List, Role};
 use super::pages::Pages;
+use super::placement::{Plan, Request};
 use super::span::{MAX_SPAN_PAGES, Shape};
 use super::{Heap, PAGE, SHARDS};
 use crate::fit::bin_of;
@@ -26,12 +27,13 @@ const fn bin(pages: usize) -> usize {
 
 const LARGE_BINS: usize = bin(*KEPT.end()) + 1;
 
-/// After those comes a bin for each length of span.
-const fn span_bin(pages: usize) -> usize {
-    LARGE_BINS + pages
+/// After those come two bins for each length of span. Spans that a class left mostly untouched stay
+/// apart, or every page of them would become resident in time.
+const fn span_bin(pages: usize, is_thin: bool) -> usize {
+    LARGE_BINS + 2 * pages + is_thin as usize
 }
 
-const BINS: usize = span_bin(MAX_SPAN_PAGES) + 1;
+const BINS: usize = span_bin(MAX_SPAN_PAGES, true) + 1;
 
 /// A request looks at its own bin and the next ones, so a block is at most some 30% too long.
 const REACH: usize = 3;
@@ -147,7 +149,8 @@ impl<M: Memory> Heap<M> {
 
     /// A kept span that suits `class`, and now has it. The page map still leads to it.
     pub(super) fn unstash_span(&self, shard: usize, class: Class) -> Option<&'static Extent> {
-        let (mut stash, bin) = (self.stash(shard).lock(), span_bin(Shape::of(class).pages));
+        let bin = span_bin(Shape::of(class).pages, self.pressure.is_doubted(class));
+        let mut stash = self.stash(shard).lock();
         stash.is_flooded = false;
         (stash.bins[bin].first()?.pages_before_aligned(class.align()) == 0).then_some(())?;
         stash
@@ -156,7 +159,7 @@ impl<M: Memory> Heap<M> {
     }
 
     /// Frees an empty span, which its depot has just given up.
-    pub(super) fn stash_or_release_span(&self, span: &'static Extent) {
+    pub(super) fn stash_or_release_span(&self, span: &'static Extent, class: Class) {
         let mut stash = self.stash(span.blocks.shard()).lock();
         let has_room = stash.pages + span.pages.get() <= MAX_PAGES;
         // Keeping a random part of a larger structure would leave the page heap in pieces.
@@ -165,7 +168,10 @@ impl<M: Memory> Heap<M> {
         }
         if !stash.is_flooded && span.blocks.hollow_pages() == 0 && !self.is_near_limit() {
             span.blocks.set_class(None);
-            stash.push(span_bin(span.pages.get()), span);
+            stash.push(
+                span_bin(span.pages.get(), self.pressure.is_doubted(class)),
+                span,
+            );
         } else {
             drop(stash);
             self.pages().release(span);
@@ -181,26 +187,26 @@ impl<M: Memory> Heap<M> {
         }
     }
 
-    /// Locks the page heap for an extent that the stash could not serve. If that would take clean
-    /// pages, stashes give up theirs first.
-    pub(super) fn pages_after_stashes(
-        &self,
-        shard: usize,
-        pages: usize,
-        align: usize,
-        role: Role,
-    ) -> Pages<'_, M> {
+    /// Locks the page heap for a request that the stash could not serve, and makes its plan. If that
+    /// would take clean pages, stashes give up theirs first.
+    pub(super) fn prepare(&self, shard: usize, request: &Request) -> (Pages<'_, M>, Plan) {
         let (mut stash, mut page_heap) = (self.stash(shard).lock(), self.pages());
-        if page_heap.has_dirty_room(pages, align) {
-            return page_heap;
-        }
+        let mut plan = page_heap.plan(request);
         // Sizes that are kept leave the large blocks alone, or the stash would never fill.
-        let is_kept = role == Role::Large && pages <= *KEPT.end();
-        stash.flush(&mut page_heap, if is_kept { LARGE_BINS } else { 0 });
-        if !page_heap.has_dirty_room(pages, align) {
-            self.levy(&mut page_heap, pages);
+        let is_kept = request.role == Role::Large && request.pages <= *KEPT.end();
+        if plan.room.is_none() && stash.pages > 0 {
+            stash.flush(&mut page_heap, if is_kept { LARGE_BINS } else { 0 });
+            plan = page_heap.plan(request);
         }
-        page_heap
+        if plan.room.is_none() {
+            self.levy(&mut page_heap, request.pages);
+        } else if plan.is_trusted {
+            return (page_heap, plan);
+        }
+        drop(stash);
+        let page_heap = self.consult(page_heap, request, plan);
+        let plan = page_heap.plan(request);
+        (page_heap, plan)
     }
 
     /// Before the heap grows, flushes the other stashes as far as they hold over a 16th of it.
@@ -209,7 +215,7 @@ impl<M: Memory> Heap<M> {
             page_heap.state.growth_until_levy = rest;
             return;
         }
-        let (mut allowance, mut next) = (page_heap.state.in_use / 16, LEVY_STEP);
+        let (mut allowance, mut next) = (page_heap.state.in_use() / 16, LEVY_STEP);
         // Waiting here would break the lock order. The caller's own stash is locked too.
         for mut stash in (0..SHARDS).filter_map(|shard| self.stash(shard).try_lock()) {
             match allowance.checked_sub(stash.pages) {

@@ -29,9 +29,10 @@ impl<M: Memory> Heap<M> {
         let (mut issued, mut in_transfer) = ([0; CLASS_COUNT], [0; CLASS_COUNT]);
         let (mut stashed, mut stashed_large, mut shard_locks) = (0, 0, 0);
         for class in Class::all() {
-            for shard in 0..SHARDS {
+            for shard in self.shards_of(class) {
                 let depot = self.depot(shard, class).lock();
-                issued[class.index()] += depot.spans * Shape::of(class).blocks - depot.free;
+                issued[class.index()] +=
+                    depot.spans * Shape::of(class).blocks - depot.free - depot.parked;
                 in_transfer[class.index()] += depot.transfer.blocks().len();
                 shard_locks += depot.earlier_uses();
             }
@@ -42,13 +43,14 @@ impl<M: Memory> Heap<M> {
             shard_locks += stash.earlier_uses();
         }
         let state = self.pages().state;
-        let pages = state.occupied() + state.warm.dirty + state.cold.dirty;
+        let refused: usize = state.pools.iter().map(|pool| pool.cold.dirty).sum();
+        let pages = state.occupied() + state.dirty() + refused;
         Usage {
             mapped: state.regions.mapped + state.regions.map_bytes + state.metadata.mapped,
             resident: pages * PAGE + state.metadata.mapped,
             occupied: state.occupied() * PAGE,
             peak_occupied: state.peak * PAGE,
-            large: (state.in_use - state.in_spans).saturating_sub(stashed_large) * PAGE,
+            large: (state.in_use() - state.in_spans).saturating_sub(stashed_large) * PAGE,
             stashed: stashed * PAGE,
             issued,
             in_transfer,

@@ -4,8 +4,9 @@ use super::depot::Depot;
 use super::extent::{Extent, Role};
 use super::free_extents::FreeExtents;
 use super::pages::Pages;
+use super::regions::Region;
 use super::span::{Age, Shape};
-use super::{Block, Heap, PAGE, SHARDS};
+use super::{Block, Heap, PAGE, Pool, SHARDS};
 use crate::lock::Guard;
 use crate::os::Memory;
 use crate::size_class::Class;
@@ -36,13 +37,13 @@ fn require(holds: bool, rule: &'static str, address: usize) -> Verdict {
     holds.then_some(()).ok_or(Corruption { rule, address })
 }
 
-/// What a walk found of one depot, or of one set of free extents.
+/// What a walk found of one depot.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 struct Tally {
     extents: usize,
     listed: usize,
     free: usize,
-    pages: usize,
+    parked: usize,
 }
 
 impl<M: Memory> Heap<M> {
@@ -79,20 +80,25 @@ impl<M: Memory> Heap<M> {
             let shaped = span.pages.get() == shape.pages && at.is_multiple_of(class.align());
             require(mapped && shaped, "a span is misshapen", at)?;
             require(blocks.is_consistent(shape), "a block was freed twice", at)?;
-            require(blocks.free() < shape.blocks, "an empty span was kept", at)?;
+            require(
+                blocks.free() + blocks.parked() < shape.blocks,
+                "an empty span was kept",
+                at,
+            )?;
             let tally = &mut found[blocks.shard()];
             tally.extents += 1;
-            tally.listed += usize::from(blocks.free() > 0);
+            tally.listed += usize::from(blocks.free() + blocks.parked() > 0);
             tally.free += blocks.free();
-            tally.pages += blocks.hollow_pages();
+            tally.parked += blocks.parked();
         }
         for (shard, depot) in depots.iter().enumerate() {
             let mut listed = 0;
-            for (list, swept) in [(&depot.active, false), (&depot.swept, true)] {
-                for span in list.iter() {
+            for age in [Age::Recent, Age::Idle, Age::Swept, Age::Hollow] {
+                for span in depot.list(age).iter() {
                     let blocks = &span.blocks;
                     let belongs = is_span_of(span, class) && blocks.shard() == shard;
-                    let fits = blocks.free() > 0 && (blocks.age.get() == Age::Swept) == swept;
+                    let fits =
+                        blocks.age.get() == age && (blocks.free() == 0) == (age == Age::Hollow);
                     require(belongs && fits, "a span is in the wrong list", 0)?;
                     listed += 1;
                 }
@@ -101,7 +107,7 @@ impl<M: Memory> Heap<M> {
                 extents: depot.spans,
                 listed,
                 free: depot.free,
-                pages: depot.hollow,
+                parked: depot.parked,
             };
             require(recorded == found[shard], "a depot's counts are wrong", 0)?;
         }
@@ -123,7 +129,7 @@ impl<M: Memory> Heap<M> {
         let mut marked = 0;
         let verdict = blocks.clone().try_for_each(|block| {
             let (span, index) = locate(block)?;
-            let once = !span.blocks.is_free(index);
+            let once = span.blocks.is_in_use(Shape::of(class), index);
             require(once, "a block was freed twice", block.addr().get())?;
             span.blocks.toggle(index);
             marked += 1;
@@ -141,8 +147,8 @@ fn is_span_of(extent: &Extent, class: Class) -> bool {
 }
 
 impl<M: Memory> Pages<'_, M> {
-    fn extents_of(&self, region: u8) -> impl Iterator<Item = &'static Extent> {
-        let mut rest = self.state.regions.page_range(region);
+    fn extents_of(&self, region: &Region) -> impl Iterator<Item = &'static Extent> {
+        let mut rest = region.page_range();
         core::iter::from_fn(move || {
             let extent = self.map.extent(rest.clone().next()?);
             rest.start += extent.pages.get().max(1);
@@ -151,18 +157,21 @@ impl<M: Memory> Pages<'_, M> {
     }
 
     pub(super) fn extents(&self) -> impl Iterator<Item = &'static Extent> {
-        (0..=u8::MAX).flat_map(|region| self.extents_of(region))
+        (self.state.regions.iter()).flat_map(|region| self.extents_of(region))
     }
 
     fn verify(&self) -> Verdict {
         let (mut mapped, mut in_use) = (0, 0);
-        for region in 0..=u8::MAX {
-            let all = self.state.regions.page_range(region);
+        for region in self.state.regions.iter() {
+            let all = region.page_range();
             let (mut next, mut after_free) = (all.start, false);
             for extent in self.extents_of(region) {
                 let (pages, at) = (extent.page_range(), next * PAGE);
                 let tiles = pages.start == next && next < pages.end && pages.end <= all.end;
-                let known = extent.region.get() == region && extent.role.get() != Role::Spare;
+                let known = extent.pool.get() == region.pool
+                    && extent.role.get() != Role::Spare
+                    && extent.starts_region.get() == (pages.start == all.start)
+                    && extent.ends_region.get() == (pages.end == all.end);
                 require(tiles && known, "extents do not tile their region", at)?;
                 let tagged = ptr::eq(self.map.extent(pages.end - 1), extent);
                 require(tagged, "an extent's last page maps elsewhere", at)?;
@@ -177,17 +186,19 @@ impl<M: Memory> Pages<'_, M> {
             }
             mapped += all.len() * PAGE;
         }
-        let counted = mapped == self.state.regions.mapped && in_use == self.state.in_use;
+        let counted = mapped == self.state.regions.mapped && in_use == self.state.in_use();
         require(counted, "the page heap's counts are wrong", 0)?;
-        self.verify_bins(&self.state.warm, Role::Warm)?;
-        self.verify_bins(&self.state.cold, Role::Cold)
+        Pool::ALL.into_iter().try_for_each(|pool| {
+            self.verify_bins(&self.state.pool(pool).warm, pool, Role::Warm)?;
+            self.verify_bins(&self.state.pool(pool).cold, pool, Role::Cold)
+        })
     }
 
-    fn verify_bins(&self, bins: &FreeExtents, role: Role) -> Verdict {
-        let has_role = |extent: &&Extent| extent.role.get() == role;
+    fn verify_bins(&self, bins: &FreeExtents, pool: Pool, role: Role) -> Verdict {
+        let belongs = |extent: &&Extent| extent.role.get() == role && extent.pool.get() == pool;
         let dirty: usize = bins.iter().map(|extent| extent.dirty.get()).sum();
-        let complete = bins.iter().all(|extent| has_role(&extent))
-            && bins.iter().count() == self.extents().filter(has_role).count();
+        let complete = bins.iter().all(|extent| belongs(&extent))
+            && bins.iter().count() == self.extents().filter(belongs).count();
         require(complete && dirty == bins.dirty, "free extents are lost", 0)
     }
 }

@@ -60,6 +60,17 @@ enum Hold {
 /// A lock without data.
 pub(crate) struct RawLock(AtomicU32);
 
+#[cfg(all(test, not(loom)))]
+impl RawLock {
+    pub(crate) fn is_held(&self) -> bool {
+        self.0.load(Relaxed) != FREE
+    }
+
+    pub(crate) fn is_wanted(&self) -> bool {
+        self.0.load(Relaxed) & WANTED != 0
+    }
+}
+
 impl RawLock {
     const fn new() -> Self {
         Self(AtomicU32::new(FREE))

@@ -2,13 +2,13 @@
 //! unwinds, and every call leaves the thread's last error (`errno`) as it found it.
 
 use core::fmt;
-use core::ptr::NonNull;
 
 #[cfg(test)]
 pub(crate) mod fake;
 mod fork_gate;
 #[cfg(initial_exec)]
 mod initial_exec;
+mod memory;
 #[cfg_attr(all(native, unix), path = "unix/mod.rs")]
 #[cfg_attr(all(native, windows), path = "windows/mod.rs")]
 #[cfg_attr(not(native), path = "unsupported.rs")]
@@ -17,53 +17,8 @@ mod platform;
 pub(crate) use fork_gate::ForkGate;
 #[cfg(initial_exec)]
 pub(crate) use initial_exec::*;
+pub(crate) use memory::{HUGE_PAGE, MAP_GRANULE, Memory};
 pub(crate) use platform::*;
-
-/// Every mapping's length is a multiple of this, and no supported kernel has larger pages.
-pub(crate) const MAP_GRANULE: usize = 64 * 1024;
-
-/// Virtual memory. The heap is generic over this so that tests can fake it.
-///
-/// # Safety
-/// Memory from [`map`](Self::map) and [`extend`](Self::extend) must be zeroed, writable, aligned to
-/// [`page_size`](Self::page_size) and used by nothing else. A range must read as zeros once
-/// [`discard`](Self::discard) has reported success.
-pub(crate) unsafe trait Memory {
-    /// The kernel's page size: a power of two from 4 KiB to [`MAP_GRANULE`].
-    fn page_size(&self) -> usize;
-
-    /// Maps `len` bytes anywhere.
-    fn map(&self, len: usize) -> Option<NonNull<u8>>;
-
-    /// Like [`map`](Self::map), but where [`extend`](Self::extend) is likely to succeed.
-    fn map_extensible(&self, len: usize) -> Option<NonNull<u8>>;
-
-    /// Grows the mapping that ends at `end` by `len` bytes, in place.
-    fn extend(&self, end: NonNull<u8>, len: usize) -> bool;
-
-    /// Gives back a whole mapping, or its end.
-    ///
-    /// # Safety
-    /// The range is mapped, and is not used again if this succeeds.
-    unsafe fn unmap(&self, start: NonNull<u8>, len: usize) -> bool;
-
-    /// Takes whole pages out of the resident set now. On failure their contents are unspecified.
-    ///
-    /// # Safety
-    /// The range is mapped, and the caller may overwrite it.
-    unsafe fn discard(&self, start: NonNull<u8>, len: usize) -> bool;
-
-    /// Asks for huge pages in a mapped range, or for none.
-    fn advise_huge(&self, start: NonNull<u8>, len: usize, huge: bool);
-
-    /// Moves what is resident of a mapped range to huge pages now, if the system allows.
-    fn collapse(&self, start: NonNull<u8>, len: usize);
-
-    /// Whether at least half of a range is resident. Only systems with huge pages need to know.
-    fn is_mostly_resident(&self, _start: NonNull<u8>, _len: usize) -> bool {
-        true
-    }
-}
 
 /// The real operating system.
 pub(crate) struct Kernel;

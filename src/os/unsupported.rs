@@ -18,7 +18,7 @@ unsafe impl Memory for Kernel {
         None
     }
 
-    fn map_extensible(&self, _: usize) -> Option<NonNull<u8>> {
+    fn map_extensible(&self, _: usize, _: usize) -> Option<NonNull<u8>> {
         None
     }
 
@@ -33,10 +33,6 @@ unsafe impl Memory for Kernel {
     unsafe fn discard(&self, _: NonNull<u8>, _: usize) -> bool {
         false
     }
-
-    fn advise_huge(&self, _: NonNull<u8>, _: usize, _: bool) {}
-
-    fn collapse(&self, _: NonNull<u8>, _: usize) {}
 }
 
 /// Some of these targets have no clock, and nothing here is timed.

@@ -103,7 +103,7 @@ fn growth_in_small_steps_copies_linearly() {
 
 fn growth_of_a_vast_block_makes_no_second_copy() {
     let mut block = black_box(vec![7u8; 512 * MIB]);
-    let (start, fence) = (block.as_ptr(), Stamped::new(8 * MIB, 8, 1));
+    let (start, fence) = (block.as_ptr(), black_box(vec![0u8; 64 * MIB]));
     block.reserve_exact(256 * MIB);
     assert_ne!(block.as_ptr(), start, "the fence should force a move");
     assert!(block.chunks(MIB).all(|chunk| chunk == &block[..MIB]) && block[0] == 7);

@@ -1,7 +1,11 @@
 //! The heap on a fake kernel, against a naive model.
 
+#[cfg(target_os = "linux")]
+mod footprint;
+mod stalls;
 mod stash;
 
+use super::extent::Role;
 use super::*;
 use crate::os::fake::FakeKernel;
 use core::alloc::Layout;
@@ -42,6 +46,13 @@ impl Model {
         }
     }
 
+    /// For tests of where blocks go, which evidence would blur.
+    fn with_one_pool() -> Self {
+        let model = Self::new(PAGE);
+        model.heap.allow_huge_pages(false);
+        model
+    }
+
     fn admit(&mut self, block: Block, layout: Layout) {
         assert!(block.addr().get().is_multiple_of(layout.align()));
         let ends_before = |(a, (l, _)): (&Block, &(Layout, u8)), b: Block| {
@@ -58,10 +69,15 @@ impl Model {
     }
 
     fn small(&mut self, shard: usize, class: Class, count: usize) -> Vec<Block> {
-        let mut slots = vec![MaybeUninit::uninit(); count];
-        let (taken, _) = self.heap.take(shard, class, &mut slots);
-        // SAFETY: the heap set that many.
-        let blocks = unsafe { slots[..taken].assume_init_ref() }.to_vec();
+        let (mut blocks, mut slots) = (Vec::new(), vec![MaybeUninit::uninit(); count]);
+        while blocks.len() < count
+            && let (taken @ 1.., _) = (self.heap).take(shard, class, &mut slots[blocks.len()..])
+        {
+            // SAFETY: the heap set that many.
+            let batch = unsafe { slots[blocks.len()..][..taken].assume_init_ref() };
+            // Later batches lie below in a stack.
+            blocks.splice(0..0, batch.iter().copied());
+        }
         for &block in &blocks {
             self.admit(block, layout(class.size(), class.align()));
         }
@@ -111,11 +127,14 @@ impl Model {
     fn verify(&self) {
         assert_eq!(self.heap.verify(|_| &[]), Ok(()));
         self.heap.keep_to_limit();
-        let depots = self.heap.depots.iter().flatten();
-        let hollow: usize = depots.map(|depot| depot.lock().hollow).sum();
-        let state = self.heap.pages().state;
+        let pages = self.heap.pages();
+        let spans = pages
+            .extents()
+            .filter(|extent| extent.role.get() == Role::Span);
+        let hollow: usize = spans.map(|span| span.blocks.hollow_pages()).sum();
+        let state = pages.state;
         assert_eq!(state.hollow, hollow);
-        assert!(state.occupied() + state.warm.dirty <= state.limit.unwrap_or(usize::MAX));
+        assert!(state.occupied() + state.dirty() <= state.limit.unwrap_or(usize::MAX));
     }
 
     fn apply(&mut self, step: Step) {
@@ -140,15 +159,17 @@ impl Model {
             }
             Step::Purge(reach) => self.heap.purge(reach),
             Step::Reclaim => self.heap.reclaim(0),
+            Step::Tend => _ = (self.heap.watch(), self.heap.promote()),
             Step::Limit(headroom) => {
                 let occupied = self.heap.usage().occupied;
                 self.heap
                     .set_limit(headroom.map(|headroom| occupied + headroom));
             }
-            Step::Kernel(headroom, [extend, unmap, discard]) => {
+            Step::Kernel(headroom, [extend, unmap, discard, moves, census, split]) => {
                 let mut os = self.heap.os.settings();
                 os.limit = headroom.map(|headroom| os.mapped + headroom);
                 (os.fail_extend, os.fail_unmap, os.fail_discard) = (extend, unmap, discard);
+                (os.fail_move, os.fail_census, os.cannot_split) = (moves, census, split);
             }
         }
     }
@@ -162,12 +183,14 @@ enum Step {
     Resize(usize, usize),
     Purge(Reach),
     Reclaim,
+    Tend,
     Limit(Option<usize>),
-    Kernel(Option<usize>, [bool; 3]),
+    Kernel(Option<usize>, [bool; 6]),
 }
 
 fn step() -> impl Strategy<Value = Step> {
-    let size = || prop_oneof![4 => 32_769..200_000usize, 1 => 32_769..6 * MIB];
+    let size =
+        || prop_oneof![16 => 32_769..200_000usize, 4 => 32_769..6 * MIB, 1 => 8 * MIB..12 * MIB];
     let class = prop_oneof![0..CLASS_COUNT, 9..11usize, 40..42usize];
     prop_oneof![
         8 => (0..3usize, class, 1..1500usize).prop_map(|(a, b, c)| Step::Small(a, b, c)),
@@ -177,8 +200,9 @@ fn step() -> impl Strategy<Value = Step> {
         1 => Just(Step::Purge(Reach::All)),
         3 => Just(Step::Purge(Reach::Idle)),
         1 => Just(Step::Reclaim),
+        1 => Just(Step::Tend),
         1 => prop::option::of(0..4 * MIB).prop_map(Step::Limit),
-        1 => (prop::option::of(0..8 * MIB), any::<[bool; 3]>()).prop_map(|(a, b)| Step::Kernel(a, b)),
+        1 => (prop::option::of(0..8 * MIB), any::<[bool; 6]>()).prop_map(|(a, b)| Step::Kernel(a, b)),
     ]
 }
 
@@ -201,7 +225,7 @@ proptest! {
             model.verify();
         }
         model.free_all();
-        model.apply(Step::Kernel(None, [false; 3]));
+        model.apply(Step::Kernel(None, [false; 6]));
         model.heap.purge(Reach::All);
         model.verify();
         prop_assert_eq!(model.heap.pages().state.regions.mapped, 0);
@@ -236,7 +260,7 @@ fn free_pages_inside_spans_are_purged_and_rounded_inward() {
 
 #[test]
 fn a_timed_purge_returns_only_what_was_not_needed() {
-    let mut model = Model::new(PAGE);
+    let mut model = Model::with_one_pool();
     let resident = |model: &Model| model.heap.usage().resident / MIB;
     for (used, kept) in [(40, 40), (10, 10), (20, 20), (20, 20), (0, 0)] {
         (used > 0).then(|| model.large(layout(used * MIB, 8), false));
@@ -257,6 +281,7 @@ fn a_timed_purge_returns_only_what_was_not_needed() {
 fn zeroed_blocks_are_zero_when_discarding_fails_or_is_partial() {
     for (page_size, fail_discard) in [(4096, true), (4096, false), (65_536, false)] {
         let mut model = Model::new(page_size);
+        model.heap.allow_huge_pages(false);
         model.heap.os.settings().fail_discard = fail_discard;
         for purge in [true, false] {
             model.large(layout(9 * PAGE, 8), false);
@@ -272,7 +297,7 @@ fn zeroed_blocks_are_zero_when_discarding_fails_or_is_partial() {
 
 #[test]
 fn extents_coalesce_and_resize_in_place() {
-    let mut model = Model::new(PAGE);
+    let mut model = Model::with_one_pool();
     let blocks = [(); 4].map(|()| model.large(layout(MIB / 2, 8), false).unwrap());
     model.free(&[blocks[2], blocks[0], blocks[1]], TO_SPANS);
     model.heap.flush_stashes();
@@ -293,64 +318,81 @@ fn a_warm_loop_makes_no_system_calls() {
         model.free_all();
         model.heap.os.settings().calls
     };
+    // Early rounds still hear witnesses.
+    (0..3).for_each(|_| _ = round());
     assert_eq!(round(), (0..5).map(|_| round()).last().unwrap());
 }
 
 #[test]
-fn huge_pages_are_for_big_dense_heaps() {
-    let mut model = Model::new(PAGE);
-    for class in Class::all() {
-        model.small(0, class, 1);
-    }
-    let mut blocks = vec![model.large(layout(MIB / 2, 8), false).unwrap()];
-    assert!(!model.heap.os.settings().huge);
-    blocks.extend((0..15).flat_map(|_| model.large(layout(MIB, 8), false)));
-    assert!(model.heap.os.settings().huge);
-    model.free(&Vec::from_iter(blocks.into_iter().step_by(2)), TO_SPANS);
-    model.heap.purge(Reach::All);
-    assert!(!model.heap.os.settings().huge);
-}
-
-#[test]
-#[cfg_attr(not(target_os = "linux"), ignore = "only Linux has huge pages")]
-fn buffers_get_huge_pages_only_if_the_program_fills_them() {
-    for size in [64 * 1024, MIB, 3 * MIB] {
+fn a_long_block_moves_its_pages_or_else_is_copied() {
+    for (fail_move, cannot_split) in [(false, false), (true, false), (false, true)] {
         let mut model = Model::new(PAGE);
-        let mut share_on_huge_pages = |fill: bool| {
-            let mut is_huge = || {
-                match fill {
-                    true => model.large(layout(size, 8), false),
-                    false => model.heap.allocate_large(0, layout(size, 8), false),
-                };
-                model.heap.os.settings().huge
-            };
-            (0..90 * MIB / size).filter(|_| is_huge()).count() * size / MIB
-        };
-        let (untouched, filled) = (share_on_huge_pages(false), share_on_huge_pages(true));
-        assert!(
-            untouched <= 16 && filled >= 60,
-            "{size}: {untouched} {filled}"
+        let mut os = model.heap.os.settings();
+        (os.fail_move, os.cannot_split, os.fail_extend) = (fail_move, cannot_split, true);
+        drop(os);
+        let mut block = model.large(layout(9 * MIB, 8), false).unwrap();
+        for size in [20 * MIB, 50 * MIB] {
+            model.large(layout(MIB / 2, 8), false);
+            block = model.resize(block, size).unwrap();
+            model.verify();
+        }
+        let moves = !fail_move && !cannot_split && model.heap.os.page_size() == PAGE;
+        assert_eq!(
+            model.heap.os.settings().moved,
+            usize::from(moves) * 29 * MIB
         );
+        model.free_all();
     }
 }
 
 #[test]
-fn a_full_purge_discards_again_what_huge_pages_may_have_refilled() {
-    let (mut model, class) = (Model::new(PAGE), Class::of_size(32 * 1024).unwrap());
-    let small = model.small(0, class, 256);
-    let large = [(); 8].map(|()| model.large(layout(MIB, 8), false).unwrap());
-    model.free(&[small[0], small[1], large[3]], TO_SPANS);
-    let discard = || {
-        model.heap.os.settings().discarded = 0;
-        model.heap.purge(Reach::All);
-        model.heap.allow_huge_pages(false);
-        model.heap.os.settings().discarded
+fn address_space_freed_anywhere_serves_a_longer_block() {
+    let heap = Model::new(PAGE).heap;
+    heap.os.settings().limit = Some(220 * MIB);
+    let allocate = |size| {
+        let attempt = || heap.allocate_large(0, layout(size, 8), false);
+        attempt().or_else(|| (heap.reclaim(size), attempt()).1)
     };
-    let [first, second, third] = [(); 3].map(|()| discard());
-    assert!(
-        first >= MIB && second >= MIB && third == 0,
-        "{first} {second} {third}"
-    );
+    for (size, count) in [(120 * MIB, 1), (20 * MIB, 6), (3 * MIB, 30)] {
+        let pairs = Vec::from_iter((0..count).map(|_| [size, MIB / 4].map(allocate)));
+        // SAFETY: each is live, and freed once.
+        let free = |block: Option<Block>| _ = unsafe { heap.free_large(block.unwrap()) };
+        pairs.iter().for_each(|pair| free(pair[0]));
+        free(allocate(170 * MIB));
+        pairs.iter().for_each(|pair| free(pair[1]));
+        assert_eq!(heap.verify(|_| &[]), Ok(()));
+    }
+}
+
+#[test]
+fn a_thinned_heap_shrinks_while_a_few_spans_stay_busy() {
+    for (size, one_in) in [(1024, 64), (256, 100), (5120, 12)] {
+        let (mut model, class) = (Model::new(PAGE), Class::of_size(size).unwrap());
+        let blocks = model.small(0, class, 32 * MIB / size);
+        let freed = blocks.chunks(one_in).flat_map(|chunk| &chunk[1..]);
+        model.free(&Vec::from_iter(freed.copied()), TO_SPANS);
+        for round in 1..=120 {
+            let churn = model.small(0, class, MIB / size);
+            model.free(&churn, TO_SPANS);
+            (round % 40 == 0).then(|| model.heap.purge(Reach::Idle));
+        }
+        let resident = model.heap.usage().resident;
+        assert!(resident < 9 * MIB, "{size}: {resident}");
+        model.verify();
+    }
+}
+
+#[test]
+fn parked_blocks_come_back_when_there_is_no_other_memory() {
+    let (mut model, class) = (Model::new(PAGE), Class::of_size(2048).unwrap());
+    let blocks = model.small(0, class, 4096);
+    let freed = Vec::from_iter(blocks.chunks(32).flat_map(|span| &span[1..]).copied());
+    model.free(&freed, TO_SPANS);
+    model.heap.purge(Reach::All);
+    model.apply(Step::Kernel(Some(0), [false; 6]));
+    let again = (0..freed.len()).map(|_| model.small(1, class, 1).len());
+    assert_eq!(again.sum::<usize>(), freed.len());
+    model.verify();
 }
 
 #[test]
@@ -358,9 +400,9 @@ fn a_shard_adopts_the_spare_spans_of_another() {
     let (mut model, class) = (Model::new(PAGE), Class::of_size(1024).unwrap());
     let blocks = model.small(0, class, 4096);
     model.free(&Vec::from_iter(blocks.into_iter().step_by(2)), TO_SPANS);
-    let in_use = model.heap.pages().state.in_use;
+    let in_use = model.heap.pages().state.in_use();
     assert_eq!(model.small(1, class, 1500).len(), 1500);
-    assert_eq!(model.heap.pages().state.in_use, in_use);
+    assert_eq!(model.heap.pages().state.in_use(), in_use);
     model.verify();
 }
 

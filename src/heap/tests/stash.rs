@@ -4,7 +4,7 @@ use super::*;
 
 #[test]
 fn a_stash_serves_its_shard_and_gives_way_before_the_heap_grows() {
-    let heap = Model::new(PAGE).heap;
+    let heap = Model::with_one_pool().heap;
     let allocate = |shard, size| heap.allocate_large(shard, layout(size, 8), false).unwrap();
     let blocks = [(); 100].map(|()| allocate(3, 100_000));
     // SAFETY: they are live and large.
@@ -31,7 +31,7 @@ fn a_stash_serves_its_shard_and_gives_way_before_the_heap_grows() {
 
 #[test]
 fn idle_stashes_serve_a_shard_that_grows() {
-    let heap = Model::new(PAGE).heap;
+    let heap = Model::with_one_pool().heap;
     let burst = |shard| [(); 70].map(|()| heap.allocate_large(shard, layout(100_000, 8), false));
     for shard in 0..SHARDS {
         for block in burst(shard) {
@@ -49,17 +49,14 @@ fn every_way_to_take_pages_uses_stashed_spans_before_clean_ones() {
         |model, _| _ = model.large(layout(3 * MIB, 8), false).unwrap(),
         |model, block| assert_ne!(model.resize(block, 3 * MIB), Some(block)),
         |model, _| {
-            let longer_spans = Class::of_size(32 * 1024).unwrap();
-            (model.heap).take(0, longer_spans, &mut [MaybeUninit::uninit(); 96]);
+            model.small(0, Class::of_size(32 * 1024).unwrap(), 96);
         },
     ];
     for take_pages in ways {
-        let mut model = Model::new(PAGE);
+        let mut model = Model::with_one_pool();
         let [hemmed_in, _] = [(); 2].map(|()| model.large(layout(100_000, 8), false).unwrap());
-        let mut slots = [MaybeUninit::uninit(); 1024];
-        assert_eq!(model.heap.take(0, class, &mut slots).0, slots.len());
-        // SAFETY: the heap set the slots to live blocks of that class.
-        unsafe { model.heap.give(class, slots.assume_init_mut(), TO_SPANS) };
+        let blocks = model.small(0, class, 1024);
+        model.free(&blocks, TO_SPANS);
         let resident = model.heap.usage().resident;
         take_pages(&mut model, hemmed_in);
         assert!(model.heap.usage().resident <= resident + 64 * 1024);
@@ -68,7 +65,7 @@ fn every_way_to_take_pages_uses_stashed_spans_before_clean_ones() {
 
 #[test]
 fn a_structure_larger_than_the_stash_comes_back_in_one_run() {
-    let (mut model, class) = (Model::new(PAGE), Class::of_size(4096).unwrap());
+    let (mut model, class) = (Model::with_one_pool(), Class::of_size(4096).unwrap());
     let build = |model: &mut Model| Vec::from_iter((0..3200).map(|_| model.small(3, class, 1)[0]));
     let mut blocks = build(&mut model);
     fastrand::Rng::with_seed(1).shuffle(&mut blocks);
@@ -81,7 +78,7 @@ fn a_structure_larger_than_the_stash_comes_back_in_one_run() {
 
 #[test]
 fn kept_spans_come_back_in_order_for_any_class_without_the_page_lock() {
-    let heap = Model::new(PAGE).heap;
+    let heap = Model::with_one_pool().heap;
     let take = |size| {
         let mut slot = [MaybeUninit::uninit()];
         assert_eq!(heap.take(3, Class::of_size(size).unwrap(), &mut slot).0, 1);

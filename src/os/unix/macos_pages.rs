@@ -18,8 +18,3 @@ pub(super) unsafe fn discard(start: NonNull<u8>, len: usize) -> bool {
     // SAFETY: the caller's promise.
     unsafe { map_with(libc::MAP_FIXED, start.as_ptr(), len).is_some() }
 }
-
-/// There are no transparent huge pages.
-pub(super) fn advise_huge(_: NonNull<u8>, _: usize, _: bool) {}
-
-pub(super) fn collapse(_: NonNull<u8>, _: usize) {}

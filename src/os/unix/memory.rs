@@ -1,11 +1,13 @@
 //! Virtual memory.
 
 use super::{keeping_errno, pages};
-use crate::os::{Kernel, MAP_GRANULE, Memory};
+use crate::os::{HUGE_PAGE, Kernel, MAP_GRANULE, Memory};
 use core::ffi::c_int;
+#[cfg(target_os = "linux")]
+use core::ops::Range;
 use core::ptr::{self, NonNull};
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-const HUGE_PAGE: usize = 2 << 20;
 const MAY_BE_ABSURD: usize = 256 << 20;
 
 /// Maps private, zeroed memory.
@@ -45,16 +47,21 @@ unsafe impl Memory for Kernel {
         map_near(0, len)
     }
 
-    fn map_extensible(&self, len: usize) -> Option<NonNull<u8>> {
+    fn map_extensible(&self, len: usize, lane: usize) -> Option<NonNull<u8>> {
         // What the kernel picks is soon hemmed in by its other picks. Go far from there, by a
         // distance that differs between copies of this crate in one process.
-        let probe = self.map(MAP_GRANULE)?;
-        // SAFETY: just mapped, and never used.
-        unsafe { self.unmap(probe, MAP_GRANULE) };
-        let pick = probe.addr().get();
-        let quiet = pages::quiet_addresses(pick);
-        let scatter = (pick >> 12).wrapping_mul(0x9E37_79B1) % quiet.len().max(1);
-        map_near((quiet.start + scatter) & !(HUGE_PAGE - 1), len)
+        static FIRST_PICK: AtomicUsize = AtomicUsize::new(0);
+        if FIRST_PICK.load(Relaxed) == 0 {
+            let probe = self.map(MAP_GRANULE)?;
+            // SAFETY: just mapped, and never used.
+            unsafe { self.unmap(probe, MAP_GRANULE) };
+            FIRST_PICK.store(probe.addr().get(), Relaxed);
+        }
+        let quiet = pages::quiet_addresses(FIRST_PICK.load(Relaxed));
+        let copy = (&raw const FIRST_PICK).addr() >> 12;
+        let scatter = copy.wrapping_mul(0x9E37_79B1) % (quiet.len() / 2).max(1);
+        let start = quiet.start + scatter + lane * (quiet.len() / 8);
+        map_near(start & !(HUGE_PAGE - 1), len)
     }
 
     fn extend(&self, end: NonNull<u8>, len: usize) -> bool {
@@ -78,16 +85,41 @@ unsafe impl Memory for Kernel {
         unsafe { pages::discard(start, len) }
     }
 
-    fn advise_huge(&self, start: NonNull<u8>, len: usize, huge: bool) {
-        pages::advise_huge(start, len, huge);
+    #[cfg(target_os = "linux")]
+    fn has_huge_pages(&self) -> bool {
+        pages::has_huge_pages(self.page_size())
     }
 
     #[cfg(target_os = "linux")]
-    fn is_mostly_resident(&self, start: NonNull<u8>, len: usize) -> bool {
-        pages::is_mostly_resident(start, len, self.page_size())
+    fn advise_huge(&self, addresses: Range<usize>, huge: bool) {
+        pages::advise_huge(addresses, huge);
     }
 
-    fn collapse(&self, start: NonNull<u8>, len: usize) {
-        pages::collapse(start, len);
+    #[cfg(target_os = "linux")]
+    fn collapse(&self, addresses: Range<usize>) {
+        pages::collapse(addresses);
+    }
+
+    #[cfg(target_os = "linux")]
+    fn split_huge(&self, frame: Range<usize>) {
+        pages::split_huge(frame.start, self.page_size());
+    }
+
+    #[cfg(target_os = "linux")]
+    fn census(&self) -> Option<impl Fn(Range<usize>) -> usize> {
+        let (tables, page_size) = (pages::PageTables::open()?, self.page_size());
+        Some(move |addresses| tables.written_bytes(addresses, page_size))
+    }
+
+    #[cfg(target_os = "linux")]
+    unsafe fn can_move(&self, start: NonNull<u8>, len: usize) -> bool {
+        // SAFETY: the caller's promise.
+        unsafe { pages::can_move(start, len, self.page_size()) }
+    }
+
+    #[cfg(target_os = "linux")]
+    unsafe fn move_pages(&self, from: NonNull<[u8]>, to: NonNull<[u8]>) -> bool {
+        // SAFETY: the caller's promise.
+        unsafe { pages::move_pages(from, to) }
     }
 }

@@ -1,4 +1,6 @@
 //! Virtual memory. A mapping is the committed start of one reservation.
+//!
+//! Large pages need a privilege and cannot be given back in parts, so there are none.
 
 use super::keeping_last_error;
 use crate::os::{Kernel, Memory, fatal};
@@ -52,7 +54,7 @@ unsafe impl Memory for Kernel {
         unsafe { allocate(ptr::null_mut(), len, MEM_RESERVE | MEM_COMMIT) }
     }
 
-    fn map_extensible(&self, len: usize) -> Option<NonNull<u8>> {
+    fn map_extensible(&self, len: usize, _lane: usize) -> Option<NonNull<u8>> {
         let room = HEADROOM.saturating_add(if usize::BITS < 64 { 0 } else { len });
         // SAFETY: the system picks the address, and the rest concerns that reservation.
         unsafe {
@@ -101,8 +103,8 @@ unsafe impl Memory for Kernel {
         fatal("the system is out of commit charge")
     }
 
-    /// Large pages need a privilege and cannot be given back in parts.
-    fn advise_huge(&self, _: NonNull<u8>, _: usize, _: bool) {}
-
-    fn collapse(&self, _: NonNull<u8>, _: usize) {}
+    /// A reservation can only be released whole.
+    fn can_split_mappings(&self) -> bool {
+        false
+    }
 }

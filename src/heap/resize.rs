@@ -1,0 +1,280 @@
+//! Resizing a large block: in place, or else by moving its pages, or else by copying.
+
+use super::evidence::Origin;
+use super::extent::{Extent, Role};
+use super::large::pages_for;
+use super::pages::Pages;
+use super::placement::{Fill, Placement, Plan, Request};
+use super::purge::DISCARD_STEP;
+use super::stash::NO_STASH;
+use super::{Block, FRAME, Heap, PAGE, Pool, VAST};
+use crate::os::Memory;
+use crate::zeros;
+use core::alloc::Layout;
+use core::ops::Range;
+use core::ptr::NonNull;
+
+/// A filled block of this length vouches for its own growth: a frame wasted is little beside it. From
+/// here on it is also worth a region of its own to move its pages.
+const LONG: usize = 4 * FRAME;
+
+/// Fewer pages of spare room are not worth a system call.
+const LEAST_SPARE: usize = 16;
+
+impl<M: Memory> Heap<M> {
+    /// Resizes a large block, in place if it can. On failure the block is untouched.
+    ///
+    /// # Safety
+    /// `block` is a live large block of this heap with layout `old`. On success it is given up.
+    pub(crate) unsafe fn resize_large(
+        &self,
+        shard: usize,
+        block: Block,
+        old: Layout,
+        size: usize,
+    ) -> Option<Block> {
+        let extent = self.extent_of(block);
+        let (held, used, needed) = (extent.pages.get(), pages_for(old.size()), pages_for(size));
+        if needed <= held {
+            if needed < used {
+                extent.blocks.set_shard(NO_STASH);
+                self.pages().shorten(extent, needed);
+            }
+            return Some(block);
+        }
+        extent.blocks.set_shard(NO_STASH);
+        let mut request = Request::large(needed, old.align(), Origin::Grown);
+        let first = extent.page_range().start;
+        let may_vouch = used >= LONG && (first + held - 1) / FRAME < (first + needed - 1) / FRAME;
+        if may_vouch && self.looks_filled(first..first + used) {
+            request.fill = Fill::Most;
+        }
+        // SAFETY: the caller's promise.
+        unsafe {
+            if self.lengthen(extent, &request).is_some() {
+                return Some(block);
+            }
+            // Room to spare keeps the cost of many small steps linear, whatever lies in their way.
+            let mut lengths = [needed.max(held + held / 4), needed].into_iter();
+            let relocate =
+                |pages| self.relocate(shard, extent, old.size(), Request { pages, ..request });
+            let moved = lengths.find_map(relocate)?;
+            moved.blocks.set_shard(NO_STASH);
+            Some(moved.start.get())
+        }
+    }
+
+    /// Lengthens a block in place, if the memory after it is free and suits it.
+    ///
+    /// # Safety
+    /// The block is the caller's.
+    unsafe fn lengthen(&self, block: &'static Extent, request: &Request) -> Option<()> {
+        let old = block.page_range();
+        let added = old.end..old.start + request.pages;
+        let step = Request {
+            pages: added.len(),
+            ..*request
+        };
+        let mut pages = self.pages();
+        let mut plan = pages.plan_after(block, &step)?;
+        if !plan.is_trusted {
+            pages = self.consult(pages, &step, plan);
+            plan = pages.plan_after(block, &step)?;
+        }
+        // A short block would rather be copied than take clean pages while there are dirty ones, or
+        // stay among huge pages that would tell nothing of how it is used.
+        let is_better_moved = (!plan.is_trusted && block.pool.get() == Pool::Dense)
+            || (plan.room.is_none()
+                && 2 * step.pages >= old.len()
+                && pages.plan(request).room.is_some());
+        let can_move = pages.state.has_room_for(request.pages) && !pages.state.is_exhausted;
+        if is_better_moved && can_move && old.len() < LONG {
+            return None;
+        }
+        let next = pages.after(block)?;
+        let placement = pages.claim(
+            next,
+            added.clone(),
+            old.start..added.end,
+            &step,
+            plan.is_trusted,
+        );
+        pages.absorb(block, placement.extent);
+        drop(pages);
+        // SAFETY: the caller has had no chance to use these pages.
+        unsafe { self.shed_spare(&placement, block, added) };
+        Some(())
+    }
+
+    /// Moves the first `len` bytes of a block to a new one, and frees the old one.
+    ///
+    /// # Safety
+    /// The block is the caller's, and is given up on success. The request is for a longer one.
+    unsafe fn relocate(
+        &self,
+        shard: usize,
+        from: &'static Extent,
+        len: usize,
+        request: Request,
+    ) -> Option<&'static Extent> {
+        let (mut pages, mut plan) = self.prepare(shard, &request);
+        if plan.room.is_none() && pages.may_move(from) {
+            drop(pages);
+            // SAFETY: the caller's promise.
+            if let Some(moved) = unsafe { self.transplant(from, &request, plan.is_trusted) } {
+                return Some(moved);
+            }
+            (pages, plan) = self.prepare(shard, &request);
+        }
+        let placement = pages.allocate(&request, plan)?;
+        drop(pages);
+        let (to, target) = (placement.extent, placement.extent.page_range());
+        // SAFETY: both blocks are the caller's, and the new one has no contents beyond the copy.
+        unsafe {
+            self.copy_and_free(from, to, len);
+            self.shed_spare(&placement, to, target.start + pages_for(len)..target.end);
+        }
+        Some(to)
+    }
+
+    /// Discards what earlier blocks left resident in the spare room of one that has grown, if it may
+    /// stay unused while the heap grows around it. Vectors that grow side by side would otherwise each
+    /// keep the old copies of two others.
+    ///
+    /// # Safety
+    /// The pages lie in the caller's block, were just placed, and hold nothing.
+    unsafe fn shed_spare(&self, placement: &Placement, block: &Extent, spare: Range<usize>) {
+        let is_trail = placement.is_growth && !placement.is_trusted && self.is_big();
+        if is_trail && self.map.count_dirty(spare.clone()) >= LEAST_SPARE {
+            // SAFETY: the caller's promise.
+            unsafe { self.discard(block, &spare) };
+        }
+    }
+
+    /// Copies `len` bytes of one large block to a new one, and frees the first. A vast source is
+    /// discarded as it goes, so that the two are never both resident.
+    ///
+    /// # Safety
+    /// The caller owns both blocks and gives up `from`. Each has at least `len` bytes.
+    unsafe fn copy_and_free(&self, from: &'static Extent, to: &Extent, len: usize) {
+        let (source, target) = (from.page_range(), to.page_range());
+        let resident = (self.map).count_dirty(target.start..target.start + source.len());
+        let discards = source.len() - resident >= VAST;
+        discards.then(|| self.pages().detach(from));
+        for done in (0..source.len()).step_by(DISCARD_STEP) {
+            let step = source.start + done..source.end.min(source.start + done + DISCARD_STEP);
+            let bytes = len.saturating_sub(done * PAGE).min(step.len() * PAGE);
+            let landing = target.start + done..target.start + done + step.len();
+            let is_clean = self.map.first_dirty(landing.clone()).is_none();
+            // SAFETY: the step lies within both blocks, and is not read again once copied.
+            unsafe {
+                zeros::copy(
+                    from.page(step.start),
+                    to.page(landing.start),
+                    bytes,
+                    is_clean,
+                );
+                discards.then(|| self.discard_detached(from, step));
+            }
+        }
+        let mut pages = self.pages();
+        (!discards).then(|| pages.detach(from));
+        pages.coalesce(from, true);
+        pages.note_use();
+    }
+
+    /// Has the kernel move the pages of a block to a new region. That leaves a hole in the old one.
+    ///
+    /// # Safety
+    /// As for [`relocate`](Self::relocate).
+    unsafe fn transplant(
+        &self,
+        from: &'static Extent,
+        request: &Request,
+        is_trusted: bool,
+    ) -> Option<&'static Extent> {
+        let memory = |extent: &Extent| {
+            NonNull::slice_from_raw_parts(extent.start.get(), extent.pages.get() * PAGE)
+        };
+        // The kernel moves one mapping at a time, and advice splits them.
+        self.withdraw_advice(from.page_range());
+        // SAFETY: the block is the caller's.
+        unsafe { self.os.can_move(from.start.get(), memory(from).len()) }.then_some(())?;
+        let to = self.pages().begin_move(from, request)?;
+        // SAFETY: both are the caller's, and the page heap has forgotten `from`.
+        let has_moved = unsafe { self.os.move_pages(memory(from), memory(to)) };
+        self.pages()
+            .end_move(from, to, has_moved.then_some((request, is_trusted)))
+    }
+}
+
+impl<M: Memory> Pages<'_, M> {
+    /// The plan for lengthening a block by `step`, if the extent after it is free and long enough. The
+    /// region grows for it if it can.
+    fn plan_after(&mut self, block: &Extent, step: &Request) -> Option<Plan> {
+        self.state.has_room_for(step.pages).then_some(())?;
+        self.reserve_descriptors(3)?;
+        let end = block.page_range().end;
+        let next = match self.after(block) {
+            Some(next) if !next.is_free() => None,
+            Some(next) if next.pages.get() >= step.pages => Some(next),
+            Some(next) if !next.ends_region.get() => None,
+            _ => self.extend_free_end(self.state.regions.index_of(end - 1), step.pages),
+        }?;
+        let reuses = self.map.count_dirty(end..end + step.pages) == step.pages;
+        Some(Plan {
+            is_trusted: self.trusts(step, reuses),
+            room: reuses.then_some(next),
+        })
+    }
+
+    fn may_move(&self, block: &Extent) -> bool {
+        block.pages.get() >= LONG
+            && self.os.page_size() == PAGE
+            && self.state.regions.has_room(false)
+            && !self.state.has_move_failed
+    }
+
+    /// Maps the place that a block is to move to, and forgets the one that it has: as soon as that
+    /// is vacant, the kernel may hand it to another thread.
+    fn begin_move(&mut self, from: &'static Extent, request: &Request) -> Option<&'static Extent> {
+        let (old, pool) = (from.page_range(), from.pool.get());
+        (self.may_move(from) && self.state.has_room_for(request.pages - old.len())).then_some(())?;
+        self.reserve_descriptors(3)?;
+        // At the same place within a frame, huge pages move whole.
+        let unit = FRAME.max(request.align / PAGE);
+        let free = self.add_region(pool, request.pages + unit)?;
+        let first = free.page_range().start;
+        let start = first + old.start.wrapping_sub(first) % unit;
+        let to = self.carve(free, start..start + request.pages);
+        self.state.watches.forget(old.clone());
+        self.state.pool_mut(pool).in_use += request.pages - old.len();
+        to.role.set(Role::Large);
+        self.excise(from);
+        self.note_use();
+        Some(to)
+    }
+
+    /// After a failure the new place may be anyone's, so it is left alone, and no block moves again.
+    fn end_move(
+        &mut self,
+        from: &'static Extent,
+        to: &'static Extent,
+        success: Option<(&Request, bool)>,
+    ) -> Option<&'static Extent> {
+        let (new, moved) = (to.page_range(), from.pages.get());
+        let Some((request, is_trusted)) = success else {
+            self.state.has_move_failed = true;
+            self.state.pool_mut(to.pool.get()).in_use -= new.len() - moved;
+            self.excise(to);
+            self.state.metadata.recycle(to);
+            self.restore(from);
+            self.note_use();
+            return None;
+        };
+        self.state.metadata.recycle(from);
+        let added = new.start + moved..new.end;
+        self.choose_pages(request, &added, new, added.len(), is_trusted);
+        Some(to)
+    }
+}
