@@ -40,20 +40,27 @@ fn group_limit(read: Read, line: &str) -> Option<u64> {
         }
         _ => return None,
     };
-    let own = path.trim_end_matches('/');
-    let groups = core::iter::successors(Some(own), |group| Some(group.rsplit_once('/')?.0));
-    let limit_of = |group: &str| {
+    let number_in = |group: &str, file: &str| {
         let (mut name, mut contents) = ([0; 1024], [0; 32]);
         let mut bytes = [mount, group, file].into_iter().flat_map(str::bytes);
         name.iter_mut()
             .zip(&mut bytes)
             .for_each(|(slot, byte)| *slot = byte);
-        amount(text(read(
-            CStr::from_bytes_until_nul(&name).ok()?,
-            &mut contents,
-        )?))
+        let contents = read(CStr::from_bytes_until_nul(&name).ok()?, &mut contents)?;
+        Some(amount(text(contents)))
     };
-    groups.filter_map(limit_of).min()
+    // Without a cgroup namespace the path starts at the host's root, and a container's mount starts
+    // further down. So the group is the longest end of the path that exists there.
+    let path = path.trim_end_matches('/');
+    let mut ends = path.match_indices('/').map(|(start, _)| &path[start..]);
+    let exists = |group: &&str| {
+        ["/cgroup.procs", file]
+            .iter()
+            .any(|file| number_in(group, file).is_some())
+    };
+    let own = ends.find(exists).unwrap_or("");
+    let groups = core::iter::successors(Some(own), |group| Some(group.rsplit_once('/')?.0));
+    groups.filter_map(|group| number_in(group, file)?).min()
 }
 
 #[cfg(test)]
@@ -100,6 +107,21 @@ mod tests {
             available("5:cpu:/x\n4:blkio,memory:/a:b\n0::/\n", &old),
             Some(6000)
         );
+    }
+
+    #[test]
+    fn a_container_without_a_cgroup_namespace_finds_its_own_group() {
+        let files = [
+            ("/memory.max", "9000"),
+            ("/app/memory.max", "8000"),
+            ("/app/worker/cgroup.procs", "7\n"),
+            // It only shares its name with an ancestor on the host.
+            ("/system.slice/memory.max", "1000"),
+        ];
+        for (inner, limit) in [("", 9000), ("/app", 8000), ("/app/worker", 8000)] {
+            let path = format!("0::/system.slice/box.scope{inner}\n");
+            assert_eq!(available(&path, &files), Some(limit));
+        }
     }
 
     #[test]
