@@ -5,18 +5,22 @@ use core::ffi::{CStr, c_void};
 use core::num::NonZeroUsize;
 use core::ptr;
 use core::sync::atomic::AtomicU32;
+use core::sync::atomic::Ordering::{AcqRel, Acquire, Release};
 use core::time::Duration;
 use once_cell::race::{OnceBool, OnceNonZeroUsize};
 use std::io;
-use windows_sys::Win32::Foundation::{CloseHandle, HANDLE, STATUS_THREAD_IS_TERMINATING};
+use windows_sys::Win32::Foundation::{
+    CloseHandle, HANDLE, STATUS_THREAD_IS_TERMINATING, WAIT_TIMEOUT,
+};
 use windows_sys::Win32::System::LibraryLoader::{
     GET_MODULE_HANDLE_EX_FLAG_FROM_ADDRESS, GET_MODULE_HANDLE_EX_FLAG_PIN, GetModuleHandleA,
     GetModuleHandleExW, GetProcAddress,
 };
 use windows_sys::Win32::System::Threading::{
-    CreateThread, FlsAlloc, FlsFree, FlsSetValue, FlushProcessWriteBuffers, GetCurrentProcess,
-    GetCurrentThreadId, INFINITE, STACK_SIZE_PARAM_IS_A_RESERVATION, TerminateProcess, TlsAlloc,
-    TlsFree, TlsGetValue, TlsSetValue, WaitForSingleObject, WaitOnAddress, WakeByAddressSingle,
+    CREATE_SUSPENDED, CreateThread, FlsAlloc, FlsFree, FlsSetValue, FlushProcessWriteBuffers,
+    GetCurrentProcess, GetCurrentThreadId, INFINITE, ResumeThread,
+    STACK_SIZE_PARAM_IS_A_RESERVATION, TerminateProcess, TlsAlloc, TlsFree, TlsGetValue,
+    TlsSetValue, WaitForSingleObject, WaitOnAddress, WakeByAddressSingle,
 };
 
 const STACK_SIZE: usize = 1 << 20;
@@ -168,7 +172,15 @@ pub(crate) fn can_take_a_thread() -> bool {
     true
 }
 
-/// A thread of the allocator's own.
+/// The id of the thread that may begin, then [`RUNNING`], and zero once it has no more to do.
+///
+/// A thread needs the loader's lock to begin and to end, so `DllMain` can wait for neither.
+static STAGE: AtomicU32 = AtomicU32::new(0);
+
+/// Ids are multiples of four.
+const RUNNING: u32 = 1;
+
+/// A thread of the allocator's own. There is one at a time.
 pub(crate) struct Thread(HANDLE);
 
 // SAFETY: any thread may use a handle.
@@ -178,28 +190,40 @@ impl Thread {
     /// Starts `run` without using the global allocator. The thread has no name here.
     pub(crate) fn spawn(_: &CStr, run: fn()) -> io::Result<Self> {
         extern "system" fn enter(run: *mut c_void) -> u32 {
-            // SAFETY: `spawn` passes a `fn()`.
-            unsafe { core::mem::transmute::<*mut c_void, fn()>(run)() };
+            // SAFETY: the first call has no preconditions, and `spawn` passes a `fn()`.
+            unsafe {
+                let id = GetCurrentThreadId();
+                if STAGE.compare_exchange(id, RUNNING, AcqRel, Acquire).is_ok() {
+                    core::mem::transmute::<*mut c_void, fn()>(run)();
+                    STAGE.store(0, Release);
+                }
+            }
             0
         }
-        let (security, flags) = (ptr::null(), STACK_SIZE_PARAM_IS_A_RESERVATION);
-        keeping_last_error(|| {
+        let flags = STACK_SIZE_PARAM_IS_A_RESERVATION | CREATE_SUSPENDED;
+        // SAFETY: `enter` gets what it expects, and the handle is open.
+        keeping_last_error(|| unsafe {
             pin_this_module();
-            let (enter, id) = (Some(enter as _), ptr::null_mut());
-            // SAFETY: `enter` gets what it expects.
-            let thread = unsafe { CreateThread(security, STACK_SIZE, enter, run as _, flags, id) };
-            match thread.is_null() {
-                true => Err(io::Error::last_os_error()),
-                false => Ok(Self(thread)),
+            let (enter, mut id) = (Some(enter as _), 0);
+            let thread = CreateThread(ptr::null(), STACK_SIZE, enter, run as _, flags, &mut id);
+            if thread.is_null() {
+                return Err(io::Error::last_os_error());
             }
+            STAGE.store(id, Release);
+            ResumeThread(thread);
+            Ok(Self(thread))
         })
     }
 
-    /// Waits until the thread is gone.
+    /// Waits until the thread has no more to do, or was killed at exit. The module is pinned, so its
+    /// last steps are safe whenever they come.
     pub(crate) fn join(self) {
+        let cancel = |stage| (stage != RUNNING).then_some(0);
         // SAFETY: the handle is open, and closed once.
         keeping_last_error(|| unsafe {
-            WaitForSingleObject(self.0, INFINITE);
+            while STAGE.fetch_update(AcqRel, Acquire, cancel).is_err()
+                && WaitForSingleObject(self.0, 1) == WAIT_TIMEOUT
+            {}
             CloseHandle(self.0)
         });
     }
