@@ -6,12 +6,13 @@
 //! - by the forking thread, which cannot fork meanwhile;
 //! - by any thread that holds the [`ForkGate`], which `fork` takes after the handlers.
 //!
-//! Borrowers exclude each other by that gate, and the word of the lock stays `FROZEN`.
+//! Borrowers exclude each other by that gate, and the word of the lock stays as it is.
 //!
-//! Where we are glibc's `malloc`, the holder of the gate may be waiting for a thread that allocates.
-//! Then the fork takes the gate first, and nobody else borrows. Our handlers are the oldest there.
+//! Two kinds of fork lend to no other thread. Where we are glibc's `malloc`, the holder of the gate may
+//! be waiting for a thread that allocates, so the fork takes the gate first; our handlers are the
+//! oldest there. And in a signal handler, a borrower might wait for the interrupted code.
 
-use super::{FROZEN, RawLock, WANTED, nap, this_thread};
+use super::{FROZEN, LENT, RawLock, WANTED, nap, this_thread};
 use crate::os::ForkGate;
 use crate::sync::statics::wake_one;
 use core::sync::atomic::AtomicBool;
@@ -28,15 +29,15 @@ pub(crate) fn is_forking() -> bool {
     FORK.holder() == this_thread()
 }
 
-pub(super) fn may_borrow() -> bool {
-    ForkGate::EXISTS && !IS_GATE_FIRST.load(Relaxed) || is_forking()
+pub(super) fn may_borrow(word: u32) -> bool {
+    word & !WANTED == LENT || word & !WANTED == FROZEN && is_forking()
 }
 
 impl RawLock {
-    /// False if the lock has thawed meanwhile. Only for a thread that [`may_borrow`].
+    /// False if the lock has thawed meanwhile.
     pub(super) fn borrow(&self) -> bool {
         ForkGate::take();
-        let is_frozen = self.0.load(Acquire) & !WANTED == FROZEN;
+        let is_frozen = may_borrow(self.0.load(Acquire));
         if !is_frozen {
             // SAFETY: taken above.
             unsafe { ForkGate::release() };
@@ -83,8 +84,9 @@ pub(crate) fn freeze<'a, Locks: Iterator<Item = &'a RawLock>>(
         }
         true
     };
+    let lends = ForkGate::EXISTS && !is_gate_first && !is_interrupted;
     for lock in locks().filter(take) {
-        if lock.0.swap(FROZEN, Release) & WANTED != 0 {
+        if lock.0.swap(if lends { LENT } else { FROZEN }, Release) & WANTED != 0 {
             wake_one(&lock.0);
         }
     }
@@ -96,19 +98,23 @@ pub(crate) fn freeze<'a, Locks: Iterator<Item = &'a RawLock>>(
 /// This thread froze `locks`, and has borrowed none that it has not given back. If `is_child`, it is
 /// the only thread of a forked child.
 pub(crate) unsafe fn thaw<'a>(is_child: bool, locks: impl Iterator<Item = &'a RawLock>) -> bool {
-    let mut had_all = true;
-    // SAFETY: frozen locks are this thread's, and the gate keeps borrowers out.
+    let (mut has_gate, mut had_all) = (IS_GATE_FIRST.load(Relaxed), true);
+    // SAFETY: frozen locks are this thread's, and the gate keeps borrowers out of lent ones.
     unsafe {
-        let is_gate_first = IS_GATE_FIRST.load(Relaxed);
-        (is_gate_first && is_child).then(|| ForkGate::reset());
-        (!is_gate_first || is_child).then(ForkGate::take);
+        if has_gate && is_child {
+            ForkGate::reset();
+            has_gate = false;
+        }
         for lock in locks {
+            if lock.holder() == LENT && !core::mem::replace(&mut has_gate, true) {
+                ForkGate::take();
+            }
             match lock.holder() {
-                FROZEN => lock.release(),
+                FROZEN | LENT => lock.release(),
                 _ => had_all = false,
             }
         }
-        ForkGate::release();
+        has_gate.then(|| ForkGate::release());
         FORK.release();
     }
     had_all

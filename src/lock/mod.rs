@@ -17,8 +17,10 @@ use core::time::Duration;
 const FREE: u32 = 0;
 /// Added to the word while a thread may be asleep on it.
 const WANTED: u32 = 1;
-/// The holder is a fork.
+/// The holder is a fork, which lends the lock to its own thread, or to any.
 const FROZEN: u32 = 2;
+const LENT: u32 = 4;
+const FIRST_THREAD: u32 = 6;
 
 const SPINS: u32 = if cfg!(all(test, loom)) { 1 } else { 100 };
 
@@ -35,11 +37,15 @@ fn this_thread() -> u32 {
     #[cold]
     fn assign() -> u32 {
         static NEXT: core::sync::atomic::AtomicU32 = core::sync::atomic::AtomicU32::new(0);
-        HOLDER.set(NEXT.fetch_add(2, Relaxed) % (u32::MAX - 3) + FROZEN + 2);
+        HOLDER.set(NEXT.fetch_add(2, Relaxed) % FIRST_THREAD.wrapping_neg() + FIRST_THREAD);
         HOLDER.get()
     }
     // Where there is no `fork`, thread-local storage may be slow.
-    match if cfg!(unix) { HOLDER.get() } else { FROZEN + 2 } {
+    match if cfg!(unix) {
+        HOLDER.get()
+    } else {
+        FIRST_THREAD
+    } {
         0 => assign(),
         holder => holder,
     }
@@ -117,7 +123,7 @@ impl RawLock {
             let (Ok(word) | Err(word)) = word;
             if word == FREE {
                 return Hold::Owned;
-            } else if word & !WANTED != FROZEN || !frozen::may_borrow() {
+            } else if !frozen::may_borrow(word) {
                 wait(&self.0, word | WANTED, None);
             } else if self.borrow() {
                 return Hold::Borrowed;

@@ -15,7 +15,6 @@ use std::thread;
 
 crate::scenarios![
     forks_while_others_allocate on Unix,
-    other_fork_handlers_may_allocate on Linux,
     destructors_allocate_in_many_threads on Linux,
     exiting_threads_hand_their_caches_back,
     slow_paths_keep_the_last_error,
@@ -59,36 +58,6 @@ fn forks_while_others_allocate() {
         }
         done.store(true, Relaxed);
     });
-}
-
-#[cfg(target_os = "linux")]
-static HANDLER_RUNS: AtomicUsize = AtomicUsize::new(0);
-#[cfg(target_os = "linux")]
-static HANDLERS_ALLOCATE: AtomicBool = AtomicBool::new(false);
-
-/// Registers handlers before the allocator does, so that they run while it holds its locks.
-#[used]
-#[unsafe(link_section = ".init_array")]
-#[cfg(target_os = "linux")]
-static EARLY_HANDLERS: extern "C" fn() = {
-    extern "C" fn handler() {
-        if HANDLERS_ALLOCATE.load(Relaxed) {
-            mixed_load(5);
-            HANDLER_RUNS.fetch_add(1, Relaxed);
-        }
-    }
-    extern "C" fn register() {
-        // SAFETY: the handler is a safe function.
-        unsafe { libc::pthread_atfork(Some(handler), Some(handler), Some(handler)) };
-    }
-    register
-};
-
-#[cfg(target_os = "linux")]
-fn other_fork_handlers_may_allocate() {
-    HANDLERS_ALLOCATE.store(true, Relaxed);
-    in_fork(|| assert_eq!(HANDLER_RUNS.load(Relaxed), 2));
-    assert_eq!(HANDLER_RUNS.load(Relaxed), 2);
 }
 
 struct AllocatesOnDrop(Stamped);

@@ -1,0 +1,203 @@
+//! Fork beside other handlers, the C library's locks, and signals.
+
+#![allow(dead_code, reason = "some are for one program, or for Linux")]
+
+crate::scenarios![
+    older_handlers_may_allocate on Linux,
+    older_handlers_may_wait_for_threads_that_allocate on Linux,
+    forks_pass_threads_that_use_streams on Linux,
+    a_signal_handler_may_fork on Linux after "export BANDITALLOC_BACKGROUND=0 BANDITALLOC_PURGE_MS=0",
+    a_signal_handler_may_fork_beside_the_purger on Linux after "export BANDITALLOC_PURGE_MS=0",
+    a_child_returns_the_free_memory_that_it_inherits on Linux after "export BANDITALLOC_PURGE_MS=60000",
+];
+
+crate::scenarios![WITH_MALLOC: a_child_that_only_frees_returns_memory on Linux];
+
+#[cfg(target_os = "linux")]
+use linux::*;
+
+#[cfg(target_os = "linux")]
+mod linux {
+    use crate::assert_below;
+    use crate::probe::{in_fork, rss};
+    use crate::support::{KIB, MIB, Stamped};
+    use std::cell::RefCell;
+    use std::ptr::{null, null_mut};
+    use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+    use std::sync::{Mutex, MutexGuard};
+    use std::thread;
+
+    /// Nearly all of its time is in slow paths.
+    fn allocate() {
+        let sizes = (0..60).map(|index| [24, 30 * KIB, 2 * MIB][index % 3]);
+        std::hint::black_box(Vec::from_iter(sizes.map(Vec::<u8>::with_capacity)));
+    }
+
+    fn child_finds_the_heap_whole() {
+        allocate();
+        banditalloc::verify().unwrap();
+    }
+
+    /// Two threads fork while each of `tasks` is repeated on another.
+    fn fork_beside(tasks: &[&(dyn Fn() + Sync)]) {
+        let is_done = &AtomicBool::new(false);
+        thread::scope(|scope| {
+            for task in tasks {
+                scope.spawn(move || {
+                    while !is_done.load(Relaxed) {
+                        task();
+                        thread::yield_now();
+                    }
+                });
+            }
+            let fork = || (0..40).for_each(|_| in_fork(child_finds_the_heap_whole));
+            let forkers = [scope.spawn(fork), scope.spawn(fork)].map(|forker| forker.join());
+            is_done.store(true, Relaxed);
+            assert!(forkers.iter().all(Result::is_ok));
+        });
+    }
+
+    static ARE_HANDLERS_ON: AtomicBool = AtomicBool::new(false);
+    static HANDLER_RUNS: AtomicUsize = AtomicUsize::new(0);
+    static LIBRARY_LOCK: Mutex<()> = Mutex::new(());
+
+    thread_local!(static HELD: RefCell<Option<MutexGuard<'static, ()>>> = const { RefCell::new(None) });
+
+    /// Registers handlers as early as a constructor can. In a plain program that is ahead of the
+    /// allocator's, since the linker puts the program's own objects first.
+    #[used]
+    #[unsafe(link_section = ".init_array.00000")]
+    static OLDER_HANDLERS: extern "C" fn() = {
+        extern "C" fn lock_or_unlock() {
+            if ARE_HANDLERS_ON.load(Relaxed) {
+                if HELD.take().is_none() {
+                    HELD.set(LIBRARY_LOCK.lock().ok());
+                }
+                allocate();
+                HANDLER_RUNS.fetch_add(1, Relaxed);
+            }
+        }
+        extern "C" fn register() {
+            let handler = Some(lock_or_unlock as _);
+            // SAFETY: the handler is a safe function.
+            unsafe { libc::pthread_atfork(handler, handler, handler) };
+        }
+        register
+    };
+
+    pub fn older_handlers_may_allocate() {
+        ARE_HANDLERS_ON.store(true, Relaxed);
+        in_fork(|| assert_eq!(HANDLER_RUNS.load(Relaxed), 2));
+        assert_eq!(HANDLER_RUNS.load(Relaxed), 2);
+    }
+
+    pub fn older_handlers_may_wait_for_threads_that_allocate() {
+        ARE_HANDLERS_ON.store(true, Relaxed);
+        let locked = |work: fn()| move || _ = LIBRARY_LOCK.lock().map(|_held| work());
+        let start_a_thread = || thread::spawn(allocate).join().unwrap();
+        fork_beside(&[
+            &locked(allocate),
+            &locked(start_a_thread),
+            &locked(banditalloc::purge),
+            &allocate,
+        ]);
+        assert_eq!(HANDLER_RUNS.load(Relaxed), 160);
+    }
+
+    pub fn forks_pass_threads_that_use_streams() {
+        // SAFETY: each stream is opened, used and closed by one thread, with terminated strings.
+        unsafe {
+            let read_a_line = || {
+                let stream = libc::fopen(c"/proc/self/status".as_ptr(), c"r".as_ptr());
+                let (mut line, mut room) = (null_mut(), 0);
+                for _ in 0..10 {
+                    assert!(libc::getline(&mut line, &mut room, stream) > 0);
+                    libc::free(std::mem::replace(&mut line, null_mut()).cast());
+                }
+                libc::fclose(stream);
+            };
+            let write_to_memory = || {
+                let (mut text, mut len) = (null_mut(), 0);
+                let stream = libc::open_memstream(&mut text, &mut len);
+                (0..20).for_each(|_| _ = libc::fprintf(stream, c"%9000d".as_ptr(), 1));
+                libc::fclose(stream);
+                libc::free(text.cast());
+            };
+            let flush_all = || _ = libc::fflush(null_mut());
+            fork_beside(&[&read_a_line, &write_to_memory, &flush_all]);
+        }
+    }
+
+    /// Forks in a timer's handler. If it `goes_on`, each child finishes the interrupted call.
+    fn fork_on_signals(goes_on: bool) {
+        static GOES_ON: AtomicBool = AtomicBool::new(false);
+        static IS_CHILD: AtomicBool = AtomicBool::new(false);
+        static FORKS: AtomicUsize = AtomicUsize::new(0);
+
+        fn arm() {
+            // SAFETY: the timer is plain data.
+            unsafe {
+                let mut timer: libc::itimerval = std::mem::zeroed();
+                timer.it_value.tv_usec = 200;
+                libc::syscall(libc::SYS_setitimer, libc::ITIMER_REAL, &timer, null::<u8>());
+            }
+        }
+        extern "C" fn handler(_: libc::c_int) {
+            let mut status = -1;
+            // SAFETY: a handler may make these calls, and the status is writable.
+            unsafe {
+                match libc::fork() {
+                    0 if GOES_ON.load(Relaxed) => IS_CHILD.store(true, Relaxed),
+                    0 => libc::_exit(0),
+                    pid if libc::waitpid(pid, &mut status, 0) != pid || status != 0 => {
+                        libc::abort()
+                    }
+                    _ if FORKS.fetch_add(1, Relaxed) < 200 => arm(),
+                    _ => {}
+                }
+            }
+        }
+        GOES_ON.store(goes_on, Relaxed);
+        // SAFETY: the handler is a safe function.
+        unsafe { libc::signal(libc::SIGALRM, handler as *const () as _) };
+        arm();
+        while FORKS.load(Relaxed) <= 200 {
+            allocate();
+            if IS_CHILD.load(Relaxed) {
+                child_finds_the_heap_whole();
+                // SAFETY: ends the forked child.
+                unsafe { libc::_exit(0) };
+            }
+        }
+    }
+
+    pub fn a_signal_handler_may_fork() {
+        fork_on_signals(true);
+    }
+
+    pub fn a_signal_handler_may_fork_beside_the_purger() {
+        banditalloc::start_background().unwrap();
+        fork_on_signals(false);
+    }
+
+    fn burst() -> Vec<Stamped> {
+        Vec::from_iter((0..64 * KIB).map(|_| Stamped::new(1000, 8, 1)))
+    }
+
+    pub fn a_child_returns_the_free_memory_that_it_inherits() {
+        let baseline = rss();
+        drop(burst());
+        assert_below!(60 * MIB, rss());
+        in_fork(|| assert_below!(rss(), baseline + 12 * MIB));
+    }
+
+    /// It cannot get a thread, as the C library's frees may hold a lock that starting one needs.
+    pub fn a_child_that_only_frees_returns_memory() {
+        let baseline = rss();
+        let mut blocks = burst();
+        in_fork(|| {
+            blocks.clear();
+            assert_below!(rss(), baseline + 16 * MIB);
+        });
+    }
+}
