@@ -62,6 +62,7 @@ mod prefetch;
 #[cfg(feature = "profile")]
 pub mod profile;
 mod refill;
+mod reporting;
 pub mod ring;
 mod size_class;
 mod slow_path;

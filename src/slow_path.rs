@@ -8,6 +8,7 @@ use crate::heap::{Block, HEAP, TO_SPANS, beyond_limit};
 use crate::life::{self, thread};
 use crate::refill::{self, ThreadCache};
 use crate::size_class::Class;
+use crate::{config, reporting};
 use core::alloc::Layout;
 
 #[inline]
@@ -29,10 +30,12 @@ fn try_harder(size: usize, attempt: &dyn Fn() -> Option<Block>) -> Option<Block>
     };
     let own = thread::existing();
     own.inspect(|cache| cache.enter().flush(TO_SPANS));
+    let has_limit = || config::current().limit.is_some();
     after_reclaiming()
         .or_else(|| (refill::collect_now(own) > 0).then(after_reclaiming)?)
-        // A panic allocates under a lock that the report of a refusal would wait for.
-        .or_else(|| std::thread::panicking().then(|| beyond_limit(attempt))?)
+        .or_else(|| {
+            has_limit().then(|| beyond_limit(|| reporting::is_under_way().then(attempt)?))?
+        })
 }
 
 /// Ends a slow path, which moved `large_bytes` past the free lists.

@@ -8,7 +8,7 @@ const LAYERS: &[(&str, &str)] = &[
     ("global", "checked fast_path profile"),
     (
         "malloc",
-        "cache checked heap life os purge size_class slow_path",
+        "cache checked heap life os purge reporting size_class slow_path",
     ),
     (
         "control",
@@ -22,7 +22,7 @@ const LAYERS: &[(&str, &str)] = &[
     ("fast_path", "cache size_class slow_path"),
     (
         "slow_path",
-        "background config heap life os refill size_class",
+        "background config heap life refill reporting size_class",
     ),
     ("life", "background config heap learn lock os refill stats"),
     ("stats", "background config heap learn os refill size_class"),
@@ -31,7 +31,8 @@ const LAYERS: &[(&str, &str)] = &[
     ("cache", "os prefetch size_class sync"),
     ("config", "learn lock os"),
     ("learn", "lock size_class sync"),
-    ("heap", "fit lock os size_class"),
+    ("heap", "fit lock os size_class zeros"),
+    ("reporting", "os"),
     ("lock", "os sync"),
     ("sync", "os"),
     ("os", ""),

@@ -3,7 +3,7 @@
 use super::MIN_ALIGN;
 use crate::heap::{Block, HEAP};
 use crate::size_class::{Class, MAX_SMALL};
-use crate::{cache, os, slow_path};
+use crate::{cache, os, reporting, slow_path};
 use core::alloc::Layout;
 
 /// `align` is a power of two, and at least [`MIN_ALIGN`].
@@ -14,7 +14,7 @@ pub(super) fn allocate(size: usize, align: usize, zeroed: bool) -> Option<Block>
     let Some(class) = Class::of_size(last_byte.wrapping_add(1)) else {
         return allocate_empty_or_large(size, align, zeroed);
     };
-    let block = cache::pop(class).or_else(|| slow_path::allocate_small(class))?;
+    let block = cache::pop(class).or_else(|| allocate_slowly(class))?;
     if zeroed {
         // SAFETY: the new block has at least `size` bytes.
         unsafe { block.write_bytes(0, size) };
@@ -24,10 +24,16 @@ pub(super) fn allocate(size: usize, align: usize, zeroed: bool) -> Option<Block>
 
 #[cold]
 #[inline(never)]
+extern "C" fn allocate_slowly(class: Class) -> Option<Block> {
+    reporting::for_c(|| slow_path::allocate_small(class))
+}
+
+#[cold]
+#[inline(never)]
 extern "C" fn allocate_empty_or_large(size: usize, align: usize, zeroed: bool) -> Option<Block> {
     match size {
         0 => allocate(1, align, false),
-        _ => slow_path::allocate_large(size, align, zeroed),
+        _ => reporting::for_c(|| slow_path::allocate_large(size, align, zeroed)),
     }
 }
 
@@ -91,7 +97,7 @@ pub(super) unsafe fn resize(block: Block, size: usize) -> Option<Block> {
         if held.min(size) > MAX_SMALL {
             let old = Layout::from_size_align(held, MIN_ALIGN).ok()?;
             Layout::from_size_align(size, MIN_ALIGN).ok()?;
-            return slow_path::resize_large(block, old, size);
+            return reporting::for_c(|| slow_path::resize_large(block, old, size));
         }
         let Some(target) = allocate(size, MIN_ALIGN, false) else {
             // C programs count on shrinking never to fail.

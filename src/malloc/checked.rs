@@ -2,14 +2,18 @@
 //!
 //! They are never sampled: the unwinder that a sample needs calls `malloc` under its own lock.
 
-use crate::checked;
 use crate::heap::Block;
+use crate::{checked, reporting};
 use core::alloc::Layout;
+
+fn for_c(allocate: impl FnOnce() -> Option<Block>) -> Option<Block> {
+    reporting::for_c(|| checked::uncounted(allocate))
+}
 
 /// `align` is a power of two, and at least [`MIN_ALIGN`](super::MIN_ALIGN).
 pub(super) fn allocate(size: usize, align: usize, zeroed: bool) -> Option<Block> {
     let layout = Layout::from_size_align(size.max(1), align).ok()?;
-    checked::uncounted(|| checked::allocate(layout, zeroed))
+    for_c(|| checked::allocate(layout, zeroed))
 }
 
 /// # Safety
@@ -36,7 +40,6 @@ pub(super) unsafe fn resize(block: Block, size: usize) -> Option<Block> {
         let old = checked::layout_of(block);
         let new = Layout::from_size_align(size, old.align()).ok()?;
         // C programs count on shrinking never to fail.
-        checked::uncounted(|| checked::resize(block, old, new))
-            .or((size <= old.size()).then_some(block))
+        for_c(|| checked::resize(block, old, new)).or((size <= old.size()).then_some(block))
     }
 }

@@ -13,6 +13,7 @@ mod parked;
 mod probe;
 #[cfg(feature = "profile")]
 mod profile;
+mod reports;
 mod runner;
 #[path = "../support/mod.rs"]
 mod support;
@@ -26,6 +27,7 @@ fn main() -> ExitCode {
         memory::SCENARIOS,
         threads::SCENARIOS,
         fork::SCENARIOS,
+        reports::SCENARIOS,
         parked::SCENARIOS,
         background::SCENARIOS,
         learning::SCENARIOS,

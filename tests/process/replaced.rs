@@ -6,6 +6,7 @@ mod fork;
 #[cfg(target_os = "linux")]
 mod linux;
 mod probe;
+mod reports;
 mod runner;
 #[path = "../support/mod.rs"]
 mod support;
@@ -18,6 +19,7 @@ fn main() -> std::process::ExitCode {
     let scenarios = [
         fork::SCENARIOS,
         fork::WITH_MALLOC,
+        reports::SCENARIOS,
     ];
     runner::run(&scenarios, Vec::new)
 }

@@ -1,5 +1,8 @@
 //! The layer for Linux and macOS.
 
+// The unwinders of other processors name functions differently.
+#[cfg(any(target_arch = "x86", target_arch = "x86_64", target_arch = "aarch64"))]
+mod callers;
 #[cfg(all(target_env = "gnu", not(target_feature = "crt-static")))]
 mod loader;
 mod memory;
@@ -12,11 +15,18 @@ mod process;
 mod system;
 mod thread;
 
+#[cfg(any(target_arch = "x86", target_arch = "x86_64", target_arch = "aarch64"))]
+pub(crate) use callers::is_tracing_or_inside;
 pub(crate) use process::*;
 pub(crate) use system::{
     ThreadExitHook, fence_every_thread, is_main_thread, read_file, wait, wake_one,
 };
 pub(crate) use thread::*;
+
+#[cfg(not(any(target_arch = "x86", target_arch = "x86_64", target_arch = "aarch64")))]
+pub(crate) fn is_tracing_or_inside(_: &[*const ()]) -> bool {
+    false
+}
 
 pub(crate) fn set_errno(code: core::ffi::c_int) {
     // SAFETY: the location is this thread's, and always valid.

@@ -73,6 +73,11 @@ pub(crate) fn fence_every_thread() -> bool {
     })
 }
 
+/// This would need the unwinder of each architecture.
+pub(crate) fn is_tracing_or_inside(_: &[*const ()]) -> bool {
+    false
+}
+
 /// Windows singles out no thread, and an exiting one could not wait for the background thread.
 pub(crate) fn is_main_thread() -> bool {
     false
