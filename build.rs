@@ -1,4 +1,4 @@
-//! Names the two conditions on the target that the code and its tests ask about.
+//! Names the conditions on the target that the code and its tests ask about.
 
 use std::env;
 
@@ -13,12 +13,17 @@ fn main() {
         && !is("TARGET_ARCH", &["riscv32", "wasm32"])
         && !is("TARGET_ABI", &["x32", "ilp32", "uwp"])
         && cfg("MIRI").is_err();
-    let initial_exec = native
-        && env::var("CARGO_FEATURE_INITIAL_EXEC").is_ok()
-        && is("TARGET_OS", &["linux"])
-        && is("TARGET_ARCH", &["x86_64", "aarch64"]);
+    let has = |feature: &str| env::var(format!("CARGO_FEATURE_{feature}")).is_ok();
+    let has_assembly =
+        native && is("TARGET_OS", &["linux"]) && is("TARGET_ARCH", &["x86_64", "aarch64"]);
+    let initial_exec = has_assembly && has("INITIAL_EXEC");
+    let stand_ins = has_assembly && (has("FOLLOW_PRIVILEGES") || has("MALLOC"));
     println!("cargo::rerun-if-changed=build.rs");
-    for (name, holds) in [("native", native), ("initial_exec", initial_exec)] {
+    for (name, holds) in [
+        ("native", native),
+        ("initial_exec", initial_exec),
+        ("stand_ins", stand_ins),
+    ] {
         println!("cargo::rustc-check-cfg=cfg({name})");
         if holds {
             println!("cargo::rustc-cfg={name}");

@@ -15,10 +15,11 @@
 //!
 //! # Features
 //!
-//! None is on by default.
+//! Only the first is on by default.
 //!
 //! | feature | adds |
 //! |---|---|
+//! | `follow-privileges` | On Linux, wrappers of `prctl`, `capset`, `unshare` and `setns` that take the background thread along. |
 //! | `profile` | The module `profile`: a sampling heap profiler that writes pprof. |
 //! | `checked` | An abort, with one line, at a double free, a wrong layout, an overrun and the like. |
 //! | `hit-counters` | Exact counts of fast-path hits in [`Stats`]. |

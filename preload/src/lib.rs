@@ -13,7 +13,8 @@ mod operators;
 mod static_tls;
 
 use banditalloc::malloc as c;
-use core::ffi::c_void;
+use banditalloc::malloc::replace::per_thread_calls as calls;
+use core::ffi::{c_int, c_void};
 
 #[global_allocator]
 static GLOBAL: banditalloc::BanditAlloc = banditalloc::BanditAlloc;
@@ -41,4 +42,13 @@ banditalloc::__export_malloc! {
     __libc_pvalloc(size: usize) -> *mut c_void = c::replace::whole_pages(size);
     __libc_free(block: *mut c_void) -> () = c::free(block);
     cfree(block: *mut c_void) -> () = c::free(block);
+}
+
+// The calls that the background thread must follow.
+banditalloc::__export_malloc! {
+    @functions
+    prctl(a: usize, b: usize, c: usize, d: usize, e: usize) -> c_int = calls::prctl(a, b, c, d, e);
+    capset(header: usize, sets: usize) -> c_int = calls::capset(header, sets, 0, 0, 0);
+    unshare(flags: usize) -> c_int = calls::unshare(flags, 0, 0, 0, 0);
+    setns(file: usize, kind: usize) -> c_int = calls::setns(file, kind, 0, 0, 0);
 }

@@ -196,6 +196,29 @@ pub(crate) fn review(unneeded: bool) {
     refill::advance_epoch();
 }
 
+/// Makes a call that changes this thread alone. If that is the main thread, the background thread ends
+/// first, and then starts as a copy of it. Another thread's change is not meant for the process.
+#[cfg(stand_ins)]
+pub(crate) fn without_thread<T>(call: impl FnOnce() -> T) -> T {
+    /// The process whose thread is still to be started again.
+    static OWED_TO: AtomicU32 = AtomicU32::new(0);
+    if !is_in_charge() || !os::is_main_thread() || THREAD.is_held_here() {
+        return call();
+    }
+    let mut thread = THREAD.lock();
+    let has_ended = stop(&mut thread);
+    let result = call();
+    if has_ended || OWED_TO.load(Relaxed) == os::process_id() {
+        start_if_safe(&mut thread);
+        let is_put_off = MODE.load(Relaxed) == DORMANT;
+        OWED_TO.store(if is_put_off { os::process_id() } else { 0 }, Relaxed);
+    }
+    if has_ended && thread.is_none() {
+        stand_in::purge_at_once();
+    }
+    result
+}
+
 fn purge_interval(config: &Config) -> Option<Duration> {
     (config.purge_delay).map(|delay| delay.max(MIN_PURGE_INTERVAL))
 }

@@ -48,11 +48,14 @@ impl Chore {
 
 pub(super) fn run() {
     let (mut learning, mut purging) = (Chore::default(), Chore::default());
+    let mut is_privileged = true;
     loop {
         let (flags, now, config) = (BELL.take(), os::now(), *config::current());
         if flags & STOP != 0 {
             return;
         }
+        // For changes that reached the kernel past every wrapper.
+        is_privileged = is_privileged && os::follow_main_thread();
         let (step, delay) = (
             config.learn.then_some(LEARNING_STEP),
             purge_interval(&config),

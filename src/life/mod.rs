@@ -3,6 +3,8 @@
 //! The optional layers above ask for what they need done, so that this one need not name them.
 
 mod fork;
+#[cfg(stand_ins)]
+pub mod per_thread_calls;
 pub(crate) mod thread;
 
 use crate::config::{self, Config};

@@ -174,6 +174,12 @@ impl<T> Lock<T> {
         &self.raw
     }
 
+    /// Whether this thread holds it. That can happen in a signal handler, or by re-entry.
+    #[cfg(stand_ins)]
+    pub(crate) fn is_held_here(&self) -> bool {
+        self.raw.holder() == this_thread()
+    }
+
     /// Frees a lock that a fork does not take, whoever held it.
     ///
     /// # Safety

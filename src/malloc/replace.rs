@@ -56,6 +56,8 @@ macro_rules! __export_malloc {
             $(#[$section])*
             static START: extern "C" fn() = replace::start;
 
+            $crate::__export_syscall! {}
+
             $crate::__export_malloc! {
                 @functions
                 malloc(size: usize) -> *mut c_void = c::malloc(size);
@@ -86,6 +88,37 @@ macro_rules! __export_malloc {
     )*};
 }
 
+/// Defines `syscall` as a jump, which leaves its arguments and the stack as they are.
+#[cfg(stand_ins)]
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __export_syscall {
+    () => {
+        /// # Safety
+        /// As for the C function.
+        #[unsafe(no_mangle)]
+        #[unsafe(naked)]
+        unsafe extern "C" fn syscall() {
+            ::core::arch::naked_asm!(
+                #[cfg(target_arch = "x86_64")]
+                "jmp {}",
+                #[cfg(target_arch = "aarch64")]
+                "b {}",
+                sym $crate::malloc::replace::per_thread_calls::syscall,
+            );
+        }
+    };
+}
+
+#[cfg(not(stand_ins))]
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __export_syscall {
+    () => {};
+}
+
+#[cfg(stand_ins)]
+pub use crate::life::per_thread_calls;
 #[cfg(all(native, target_os = "linux"))]
 pub use linux::*;
 

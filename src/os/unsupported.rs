@@ -69,6 +69,10 @@ pub(crate) fn fence_every_thread() -> bool {
     false
 }
 
+pub(crate) fn follow_main_thread() -> bool {
+    false
+}
+
 pub(crate) fn is_tracing_or_inside(_: &[*const ()]) -> bool {
     false
 }

@@ -10,6 +10,7 @@ mod limit;
 mod linux;
 mod memory;
 mod parked;
+mod privileges;
 mod probe;
 #[cfg(feature = "profile")]
 mod profile;
@@ -27,6 +28,8 @@ fn main() -> ExitCode {
         memory::SCENARIOS,
         threads::SCENARIOS,
         fork::SCENARIOS,
+        privileges::SCENARIOS,
+        privileges::AS_ROOT,
         reports::SCENARIOS,
         parked::SCENARIOS,
         background::SCENARIOS,
@@ -40,7 +43,7 @@ fn main() -> ExitCode {
         profile::with_reader::SCENARIOS,
     ];
     runner::run(&scenarios, || {
-        let unable = std::iter::empty();
+        let unable = privileges::unable().iter();
         // Without Go, the profiles cannot be read back.
         #[cfg(feature = "profile")]
         let unable = unable.chain(

@@ -5,6 +5,7 @@
 mod fork;
 #[cfg(target_os = "linux")]
 mod linux;
+mod privileges;
 mod probe;
 mod reports;
 mod runner;
@@ -19,7 +20,9 @@ fn main() -> std::process::ExitCode {
     let scenarios = [
         fork::SCENARIOS,
         fork::WITH_MALLOC,
+        privileges::SCENARIOS,
+        privileges::AS_ROOT,
         reports::SCENARIOS,
     ];
-    runner::run(&scenarios, Vec::new)
+    runner::run(&scenarios, || privileges::unable().iter().collect())
 }

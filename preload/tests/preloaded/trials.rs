@@ -10,6 +10,8 @@ use std::{fs, path::Path};
 static CONTRACT: Program = Program::new("contract.c", &[]);
 static PROCESS: Program = Program::new("process.c", &["-ldl"]);
 static NEIGHBOURS: Program = Program::new("neighbours.c", &[]);
+static DAEMON: Program = Program::new("daemon.c", &["-ldl", "-lrt"]);
+static LOCAL: Program = Program::new("local.c", &["-shared"]);
 static OWN_MALLOC: Program = Program::new("own_malloc.c", &[]);
 static FIRST: Program = Program::new("first.c", &["-shared", "-Wl,-z,initfirst", "-ldl"]);
 static PLUGIN: Program = Program::new("plugin.cpp", &["-shared"]);
@@ -17,7 +19,7 @@ static PLUGIN: Program = Program::new("plugin.cpp", &["-shared"]);
 const C_SYMBOLS: &str = "malloc free calloc realloc reallocarray posix_memalign aligned_alloc \
     memalign valloc pvalloc malloc_usable_size malloc_trim free_sized free_aligned_sized cfree \
     __libc_malloc __libc_calloc __libc_realloc __libc_memalign __libc_valloc __libc_pvalloc \
-    __libc_free";
+    __libc_free prctl capset unshare setns syscall";
 
 macro_rules! trials {
     ($($run:ident),* $(,)?) => { [$(trial(stringify!($run), $run)),*] };
@@ -62,11 +64,24 @@ pub fn all() -> Vec<Trial> {
         alone(&NEIGHBOURS, "forks_pass_threads_that_are_inside_stdio"),
         alone(&NEIGHBOURS, "a_wrapper_of_open_may_allocate"),
         alone(&NEIGHBOURS, "a_vfork_child_leaves_the_thread_to_its_parent"),
+        alone(&DAEMON, "a_signal_handler_forks"),
+        alone(&DAEMON, "the_earliest_fork_handlers_may_take_a_lock"),
     ];
     let unless_emulated = (unless_emulated.into_iter()).chain(trials![
-        failing_system_calls_change_neither_errno_nor_contents
+        failing_system_calls_change_neither_errno_nor_contents,
+        the_thread_starts_after_a_large_dlopen,
     ]);
     all.extend(unless_emulated.map(|trial| trial.with_ignored_flag(is_emulated())));
+    for name in ["root_is_dropped", "namespaces_are_entered"] {
+        let mut command = Command::new("unshare");
+        let has_rights = command.args(["-m", "unshare", "-U", "true"]).output();
+        let can_run = !is_emulated() && has_rights.is_ok_and(|output| output.status.success());
+        let run = move || {
+            succeed(&mut DAEMON.preloaded(name));
+            succeed(DAEMON.preloaded(name).arg("by_number"));
+        };
+        all.push(trial(name, run).with_ignored_flag(!can_run));
+    }
     let [traced] = trials![the_docs_list_every_system_call];
     let can_trace = !is_emulated() && Command::new("strace").arg("-V").output().is_ok();
     all.push(traced.with_ignored_flag(!can_trace));
@@ -124,6 +139,18 @@ fn malloc_works_from_tls_set_up() {
         copy
     });
     succeed((PROCESS.preloaded("malloc_works_from_tls_set_up")).args(copies));
+}
+
+fn the_thread_starts_after_a_large_dlopen() {
+    let copies = (0..80).map(|number| {
+        let copy = SCRATCH.join(format!("local-{number}.so"));
+        fs::copy(LOCAL.binary(), &copy).unwrap();
+        copy
+    });
+    let (mut linker, library) = (Command::new("cc"), SCRATCH.join("many.so"));
+    linker.args(["-shared", "-Wl,--no-as-needed"]).args(copies);
+    succeed(linker.arg("-o").arg(&library));
+    succeed((DAEMON.preloaded("the_thread_starts_after_a_large_dlopen")).arg(library));
 }
 
 fn foreign_pointers_are_diagnosed() {

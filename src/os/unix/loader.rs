@@ -1,6 +1,11 @@
 //! Dealings with glibc's dynamic loader. musl and macOS need none: neither unloads this code.
 
-use core::ffi::c_char;
+use core::ffi::{c_char, c_int};
+use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+#[cfg(target_pointer_width = "32")]
+use libc::{Elf32_Ehdr as Header, Elf32_Phdr as Segment};
+#[cfg(target_pointer_width = "64")]
+use libc::{Elf64_Ehdr as Header, Elf64_Phdr as Segment};
 
 unsafe extern "C" {
     static mut environ: *const *const c_char;
@@ -13,6 +18,52 @@ fn is_before_libc() -> bool {
     // SAFETY: changing the environment while another thread reads it is unsafe in itself. The name
     // is always a string.
     unsafe { environ.is_null() && program_invocation_name.read() == 0 }
+}
+
+/// The loader's own variables.
+fn loader_data() -> Option<&'static [AtomicU32]> {
+    /// `struct r_debug` of `<link.h>`.
+    #[repr(C)]
+    struct ForDebuggers {
+        version: c_int,
+        objects: *const u8,
+        breakpoint: usize,
+        state: c_int,
+        loader: *const u8,
+    }
+    unsafe extern "C" {
+        static mut _r_debug: ForDebuggers;
+    }
+    // SAFETY: the address is set once, before any other code runs. The loader's headers and
+    // segments stay mapped, at their offsets from it.
+    unsafe {
+        let base = Some(_r_debug.loader).filter(|base| !base.is_null())?;
+        let header = base.cast::<Header>().read();
+        let segments = base.add(header.e_phoff as usize).cast::<Segment>();
+        let segments = core::slice::from_raw_parts(segments, header.e_phnum.into());
+        let is_data = |s: &&Segment| s.p_type == libc::PT_LOAD && s.p_flags & libc::PF_W != 0;
+        let data = segments.iter().rfind(is_data)?;
+        let start = base.add(data.p_vaddr as usize).cast::<AtomicU32>();
+        // A loader that was prelinked has other offsets.
+        let is_plain = start.is_aligned() && segments.first()?.p_vaddr == 0;
+        is_plain.then(|| core::slice::from_raw_parts(start, data.p_memsz as usize / 4))
+    }
+}
+
+/// Whether this thread is inside `dlopen`, `dlclose` or `dl_iterate_phdr`, or the C library is not set
+/// up. `pthread_create` would find the tables of thread-local storage half updated, or take the
+/// loader's locks out of order.
+///
+/// No interface tells, and the locks lie elsewhere in each version. But they are recursive mutexes,
+/// whose layout is fixed: the state, the depth, the owner, one user and the kind. So this looks for
+/// one that the thread owns. A false match would only put the start off.
+pub(super) fn is_at_work_here() -> bool {
+    let thread = super::system::task_id() as u32;
+    let is_owned = |words: &[AtomicU32]| {
+        let words: [u32; 6] = core::array::from_fn(|index| words[index].load(Relaxed));
+        matches!(words, [1 | 2, (1..), owner, 1, 1, 0] if owner == thread)
+    };
+    is_before_libc() || loader_data().is_some_and(|data| data.windows(6).any(is_owned))
 }
 
 /// Keeps a shared library that holds this crate from being unloaded: the exit hooks of its threads

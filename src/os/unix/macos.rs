@@ -45,6 +45,11 @@ pub(crate) fn fence_every_thread() -> bool {
     false
 }
 
+/// Privileges belong to the process here.
+pub(crate) fn follow_main_thread() -> bool {
+    false
+}
+
 pub(crate) fn is_main_thread() -> bool {
     // SAFETY: the call has no preconditions.
     unsafe { libc::pthread_main_np() != 0 }

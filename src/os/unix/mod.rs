@@ -9,6 +9,8 @@ mod memory;
 #[cfg_attr(target_os = "linux", path = "linux_pages.rs")]
 #[cfg_attr(target_os = "macos", path = "macos_pages.rs")]
 mod pages;
+#[cfg(target_os = "linux")]
+mod privileges;
 mod process;
 #[cfg_attr(target_os = "linux", path = "linux.rs")]
 #[cfg_attr(target_os = "macos", path = "macos.rs")]
@@ -17,7 +19,11 @@ mod thread;
 
 #[cfg(any(target_arch = "x86", target_arch = "x86_64", target_arch = "aarch64"))]
 pub(crate) use callers::is_tracing_or_inside;
+#[cfg(target_os = "linux")]
+pub(crate) use privileges::follow_main_thread;
 pub(crate) use process::*;
+#[cfg(target_os = "macos")]
+pub(crate) use system::follow_main_thread;
 pub(crate) use system::{
     ThreadExitHook, fence_every_thread, is_main_thread, read_file, wait, wake_one,
 };

@@ -40,7 +40,7 @@ pub(crate) fn with_variable(name: &CStr, read: impl FnOnce(&[u8])) {
 }
 
 /// For calls that are cancellation points: a pending `pthread_cancel` must not unwind the allocator.
-fn uncancellable<T>(call: impl FnOnce() -> T) -> T {
+pub(super) fn uncancellable<T>(call: impl FnOnce() -> T) -> T {
     unsafe extern "C" {
         fn pthread_setcancelstate(state: c_int, old: *mut c_int) -> c_int;
     }

@@ -11,7 +11,14 @@ const STACK_SIZE: usize = 2 << 20;
 
 /// Whether a thread may be started from here.
 pub(crate) fn can_take_a_thread() -> bool {
-    true
+    #[cfg(all(target_env = "gnu", not(target_feature = "crt-static")))]
+    if super::loader::is_at_work_here() {
+        return false;
+    }
+    cfg_select! {
+        target_os = "linux" => { !super::privileges::is_dropping_root() }
+        _ => { true }
+    }
 }
 
 /// A thread that has every signal blocked.
@@ -54,7 +61,7 @@ impl Thread {
     /// Waits until the thread is gone, so that calls like `unshare` find it so too.
     pub(crate) fn join(self) {
         let mut id = ptr::null_mut();
-        keeping_errno(|| {
+        super::uncancellable(|| {
             // SAFETY: the thread is joinable, and joined once.
             unsafe { libc::pthread_join(self.0, &mut id) };
             system::await_task_gone(id.addr());

@@ -73,6 +73,11 @@ pub(crate) fn fence_every_thread() -> bool {
     })
 }
 
+/// Privileges belong to the process here.
+pub(crate) fn follow_main_thread() -> bool {
+    false
+}
+
 /// This would need the unwinder of each architecture.
 pub(crate) fn is_tracing_or_inside(_: &[*const ()]) -> bool {
     false
