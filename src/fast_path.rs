@@ -3,7 +3,7 @@
 
 use crate::cache::Block;
 use crate::size_class::Class;
-use crate::{cache, slow_path};
+use crate::{cache, slow_path, zeros};
 use core::alloc::Layout;
 
 /// The layout is not empty.
@@ -12,10 +12,10 @@ pub(crate) fn allocate(layout: Layout, zeroed: bool) -> Option<Block> {
     let (size, align) = (layout.size(), layout.align());
     match Class::of(layout) {
         None => slow_path::allocate_large(size, align, zeroed),
-        class => take(class, size, align).inspect(|block| {
+        class => take(class, size, align).inspect(|&block| {
             if zeroed {
                 // SAFETY: the new block has at least `size` bytes.
-                unsafe { block.write_bytes(0, size) }
+                unsafe { zeros::clear(block, size) }
             }
         }),
     }
@@ -99,7 +99,7 @@ unsafe extern "C" fn resize_with_large(
 unsafe fn relocate(block: Block, class: Option<Class>, target: Block, len: usize) -> Option<Block> {
     // SAFETY: the caller's promise.
     unsafe {
-        target.copy_from_nonoverlapping(block, len);
+        zeros::copy(block, target, len, false);
         put(block, class);
     }
     Some(target)

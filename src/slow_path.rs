@@ -8,13 +8,8 @@ use crate::heap::{Block, HEAP, TO_SPANS, beyond_limit};
 use crate::life::{self, thread};
 use crate::refill::{self, ThreadCache};
 use crate::size_class::Class;
-use crate::{config, reporting};
+use crate::{config, reporting, zeros};
 use core::alloc::Layout;
-
-#[inline]
-fn this_shard() -> usize {
-    thread::for_allocation().map_or(0, ThreadCache::shard)
-}
 
 /// Makes an `attempt` at `size` bytes, and more after freeing what can be freed.
 #[inline(always)]
@@ -41,7 +36,7 @@ fn try_harder(size: usize, attempt: &dyn Fn() -> Option<Block>) -> Option<Block>
 /// Ends a slow path, which moved `large_bytes` past the free lists.
 #[inline]
 fn finish(call: Call, large_bytes: usize) {
-    HEAP.keep_to_limit();
+    HEAP.settle();
     background::attend(thread::existing(), call, large_bytes);
 }
 
@@ -87,8 +82,25 @@ pub(crate) unsafe extern "C" fn free_small(block: Block, class: Class) {
 #[cold]
 #[inline(never)]
 pub(crate) extern "C" fn allocate_large(size: usize, align: usize, zeroed: bool) -> Option<Block> {
+    let entered = thread::existing()
+        .filter(|_| !zeroed)
+        .and_then(ThreadCache::enter_if_open);
+    (entered.and_then(|mut cache| cache.with_buffers(|buffers| buffers.take(size, align))))
+        .or_else(|| allocate_large_slowly(size, align, zeroed))
+}
+
+#[cold]
+#[inline(never)]
+extern "C" fn allocate_large_slowly(size: usize, align: usize, zeroed: bool) -> Option<Block> {
     let layout = Layout::from_size_align(size, align).ok()?;
-    let shard = this_shard();
+    let own = thread::for_allocation();
+    if let Some(block) = own.and_then(|cache| cache.enter().allocate_buffer(layout)) {
+        // SAFETY: the block is not handed out yet, and is long enough.
+        zeroed.then(|| unsafe { zeros::clear(block, size) });
+        finish(Call::Other, 0);
+        return Some(block);
+    }
+    let shard = own.map_or(0, ThreadCache::shard);
     let block = persist(size, || HEAP.allocate_large(shard, layout, zeroed));
     finish(Call::Other, size);
     block
@@ -99,14 +111,33 @@ pub(crate) extern "C" fn allocate_large(size: usize, align: usize, zeroed: bool)
 #[cold]
 #[inline(never)]
 pub(crate) unsafe extern "C" fn free_large(block: Block) {
+    let entered = thread::existing().and_then(ThreadCache::enter_if_open);
     // SAFETY: the caller's promise.
-    finish_free(unsafe { HEAP.free_large(block) });
+    unsafe {
+        if !entered.is_some_and(|mut cache| cache.with_buffers(|own| own.keep(&HEAP, block))) {
+            free_large_slowly(block);
+        }
+    }
+}
+
+/// # Safety
+/// As for [`free_large`].
+#[cold]
+#[inline(never)]
+unsafe extern "C" fn free_large_slowly(block: Block) {
+    // SAFETY: the caller's promise.
+    finish_free(unsafe {
+        match thread::existing() {
+            Some(cache) => cache.enter().with_buffers(|own| own.free(&HEAP, block)),
+            None => HEAP.free_large(block),
+        }
+    });
 }
 
 /// # Safety
 /// `block` is a live large block with layout `old`. On success the caller gives it up.
 pub(crate) unsafe fn resize_large(block: Block, old: Layout, size: usize) -> Option<Block> {
-    let shard = this_shard();
+    let shard = thread::for_allocation().map_or(0, ThreadCache::shard);
     // SAFETY: the caller's promise; a failed attempt leaves the block as it was.
     let attempt = || unsafe { HEAP.resize_large(shard, block, old, size) };
     let block = persist(size, attempt);

@@ -31,8 +31,7 @@ pub struct Stats {
     pub cached_bytes: usize,
     /// How often a lock was taken that only some threads share.
     pub shard_locks: u64,
-    /// How often a lock was taken that all threads share: to get or free pages, or to start or end
-    /// a thread.
+    /// How often a lock was taken that all threads share, to get or free pages.
     pub global_locks: u64,
     /// Whether the background thread exists.
     pub background_running: bool,
@@ -89,7 +88,7 @@ pub(crate) fn snapshot() -> Stats {
     let (usage, totals) = (HEAP.usage(), registry::totals());
     let mut classes = [ClassStats::default(); CLASS_COUNT];
     for (class, stats) in Class::all().zip(&mut classes) {
-        let (total, policy) = (totals[class.index()], learn::policy::get(class));
+        let (total, policy) = (totals.classes[class.index()], learn::policy::get(class));
         let issued = usage.issued[class.index()].saturating_sub(total.internal);
         let cached = (total.cached + usage.in_transfer[class.index()]).min(issued);
         *stats = ClassStats {
@@ -114,14 +113,16 @@ pub(crate) fn snapshot() -> Stats {
         occupied_bytes: usage.occupied,
         peak_occupied_bytes: usage.peak_occupied,
         limit_bytes: config::current().limit,
-        in_use_bytes: usage.large + classes.iter().map(|c| c.in_use_bytes).sum::<usize>(),
+        in_use_bytes: usage.large.saturating_sub(totals.buffers)
+            + classes.iter().map(|c| c.in_use_bytes).sum::<usize>(),
         cached_bytes: usage.stashed
+            + totals.buffers
             + classes
                 .iter()
                 .map(|class| class.cached_bytes)
                 .sum::<usize>(),
-        shard_locks: usage.shard_locks,
-        global_locks: usage.page_locks + registry::lock_count(),
+        shard_locks: usage.shard_locks + totals.locks,
+        global_locks: usage.page_locks,
         background_running: background::is_running(),
         events,
         dropped_events,

@@ -138,3 +138,41 @@ unsafe fn copy_pages(from: NonNull<u8>, to: NonNull<u8>, len: usize, is_clean: b
         });
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Mostly zeros, so that some pages are blank, and others all but one byte.
+    fn speckled(rng: &mut fastrand::Rng) -> Vec<u8> {
+        let mut bytes = vec![0; 80 * PAGE];
+        for _ in 0..rng.usize(..400) {
+            bytes[rng.usize(..80 * PAGE)] = rng.u8(1..);
+        }
+        bytes
+    }
+
+    #[test]
+    fn clearing_and_copying_do_what_the_plain_ones_do() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for round in 0..200 {
+            let (mut source, mut target) = (speckled(&mut rng), speckled(&mut rng));
+            let len = rng.usize(..if round % 2 == 0 { 3 * PAGE } else { 78 * PAGE });
+            let [from, to] = [(); 2]
+                .map(|()| rng.usize(..2 * PAGE))
+                .map(|at| at..at + len);
+            let (mut expected, is_clean) = (target.clone(), rng.bool());
+            if is_clean {
+                expected[to.clone()].fill(0);
+                // SAFETY: it is a slice of that length.
+                unsafe { clear(NonNull::from(&mut target[to.clone()]).cast(), len) };
+                assert!(target == expected);
+            }
+            expected[to.clone()].copy_from_slice(&source[from.clone()]);
+            let [from, to] = [&mut source[from], &mut target[to]].map(|s| NonNull::from(s).cast());
+            // SAFETY: they are two slices of that length.
+            unsafe { copy(from, to, len, is_clean) };
+            assert!(target == expected);
+        }
+    }
+}

@@ -8,7 +8,7 @@ const LAYERS: &[(&str, &str)] = &[
     ("global", "checked fast_path profile"),
     (
         "malloc",
-        "cache checked heap life os purge reporting size_class slow_path",
+        "cache checked heap life os purge reporting size_class slow_path zeros",
     ),
     (
         "control",
@@ -19,10 +19,10 @@ const LAYERS: &[(&str, &str)] = &[
         "profile",
         "config fast_path heap life lock os size_class slow_path sync",
     ),
-    ("fast_path", "cache size_class slow_path"),
+    ("fast_path", "cache size_class slow_path zeros"),
     (
         "slow_path",
-        "background config heap life refill reporting size_class",
+        "background config heap life refill reporting size_class zeros",
     ),
     ("life", "background config heap learn lock os refill stats"),
     ("stats", "background config heap learn os refill size_class"),
@@ -31,11 +31,12 @@ const LAYERS: &[(&str, &str)] = &[
     ("cache", "os prefetch size_class sync"),
     ("config", "learn lock os"),
     ("learn", "lock size_class sync"),
-    ("heap", "fit lock os size_class zeros"),
+    ("heap", "fit lock os size_class sync zeros"),
     ("reporting", "os"),
     ("lock", "os sync"),
     ("sync", "os"),
-    ("os", ""),
+    ("os", "zeros"),
+    ("zeros", ""),
 ];
 
 fn sources(path: &Path) -> Vec<PathBuf> {

@@ -38,6 +38,8 @@ const ACTIVE: u8 = 1;
 const BUSY: u8 = 2;
 const RECONFIGURED: u8 = 4;
 const STOP: u8 = 8;
+/// The heap has a new block to watch.
+const WATCH: u8 = 16;
 
 // Who purges.
 /// Nobody while the program is small. After that slow paths do, until one can start the thread.
@@ -51,7 +53,7 @@ static MODE: CachePadded<AtomicU8> = CachePadded::new(AtomicU8::new(DORMANT));
 /// Until when, in [`millis`] of [`os::coarse_now`], a light load does not start the thread.
 static NOT_BEFORE: AtomicU64 = AtomicU64::new(0);
 
-static BELL: Doorbell = Doorbell::new();
+static BELL: CachePadded<Doorbell> = CachePadded::new(Doorbell::new());
 
 /// Held while the thread starts or ends, so neither a slow path nor a fork waits for it.
 static THREAD: Lock<Option<Thread>> = Lock::new(None);
@@ -93,7 +95,10 @@ pub(crate) fn attend(own: Option<&ThreadCache>, call: Call, large_bytes: usize) 
     };
     match (MODE.load(Relaxed), load) {
         (THREAD_RUNS, None) => {}
-        (THREAD_RUNS, Some(load)) => ring(if load.is_busy { ACTIVE | BUSY } else { ACTIVE }),
+        (THREAD_RUNS, Some(load)) => {
+            let flag_if = |holds: bool, flag: u8| if holds { flag } else { 0 };
+            ring(ACTIVE | flag_if(load.is_busy, BUSY) | flag_if(HEAP.wants_watch(), WATCH));
+        }
         (SLOW_PATHS, _) => stand_in::purge_if_due(own),
         _ if HEAP.is_big() || load.is_some_and(|load| load.is_tireless) => {
             wake(own, call, load.map_or(0, |load| load.bytes));
@@ -146,7 +151,7 @@ fn start_if_safe(thread: &mut Option<Thread>) {
 /// If this fails, slow paths purge instead.
 fn spawn(thread: &mut Option<Thread>) -> io::Result<()> {
     BELL.take();
-    BELL.ring(ACTIVE | BUSY);
+    BELL.ring(ACTIVE | BUSY | WATCH);
     let process = os::process_id();
     let spawned = Thread::spawn(c"banditalloc", worker::run);
     // A signal that came meanwhile was handled just now, and its handler may have forked.

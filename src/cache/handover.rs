@@ -76,13 +76,29 @@ impl Handover {
         lists: impl Iterator<Item = FreeList<'a>>,
         lock: impl FnOnce() -> Guard,
     ) -> Busy<'_> {
-        debug_assert_eq!(self.is_busy.load(Relaxed), 0);
-        self.is_busy.store(1, Relaxed);
-        light_fence();
+        let busy = self.announce();
         if self.stage.load(Relaxed) != OPEN {
             // SAFETY: the caller's promise.
             unsafe { self.reopen(lists, lock) };
         }
+        busy
+    }
+
+    /// Like [`enter`](Self::enter), but fails if a collector has been here.
+    ///
+    /// # Safety
+    /// As for [`enter`](Self::enter).
+    #[inline]
+    pub(crate) unsafe fn enter_if_open(&self) -> Option<Busy<'_>> {
+        let busy = self.announce();
+        (self.stage.load(Relaxed) == OPEN).then_some(busy)
+    }
+
+    #[inline]
+    fn announce(&self) -> Busy<'_> {
+        debug_assert_eq!(self.is_busy.load(Relaxed), 0);
+        self.is_busy.store(1, Relaxed);
+        light_fence();
         Busy(self)
     }
 
@@ -124,7 +140,9 @@ impl Handover {
         }
     }
 
-    /// Closes the lists, or passes their blocks to `give` if they have stayed closed.
+    /// Closes the lists, or passes their blocks to `give` if they have stayed closed. After that
+    /// [`is_emptied`](Self::is_emptied) says so, and for as long as the caller keeps the lock, it may
+    /// use whatever else the owner uses only while [`Busy`].
     ///
     /// # Safety
     /// As for [`watch`](Self::watch). This thread has issued a heavy fence since the last call of
@@ -185,6 +203,8 @@ mod loom_tests {
         taken: AtomicU32,
         slots: core::cell::UnsafeCell<[Block; 4]>,
         blocks: [Cell<u32>; 4],
+        /// Stands for what the owner uses only while it is busy.
+        buffers: Cell<u32>,
     }
 
     // SAFETY: that is what the models check.
@@ -198,6 +218,7 @@ mod loom_tests {
         Push,
         /// A slow path that empties the list.
         Flush,
+        Buffer,
     }
 
     impl Model {
@@ -235,6 +256,11 @@ mod loom_tests {
                         let _busy = self.handover.enter([list].into_iter(), lock);
                         list.drain(3, |all| held.extend(all.iter().map(|&b| self.touch(b))));
                     }
+                    Step::Buffer => {
+                        if let Some(_busy) = self.handover.enter_if_open() {
+                            self.buffers.set(1);
+                        }
+                    }
                 }
             }
         }
@@ -247,6 +273,7 @@ mod loom_tests {
                 heavy_fence();
                 let _held = self.lock.lock();
                 self.handover.advance([((), self.list())].into_iter(), give);
+                self.handover.is_emptied().then(|| self.buffers.set(0));
             }
         }
     }
@@ -262,6 +289,7 @@ mod loom_tests {
                 taken: AtomicU32::new(0),
                 slots: [NonNull::dangling(); 4].into(),
                 blocks: [0; 4].map(Cell::new),
+                buffers: Cell::new(0),
             });
             let mut held = vec![0, 1, 2, 3];
             let array = NonNull::new(model.slots.get()).unwrap().cast();
@@ -296,5 +324,7 @@ mod loom_tests {
         check(0, &[Pop, Push]);
         check(2, &[Flush, Push, Pop]);
         check(1, &[Push, Flush]);
+        check(1, &[Buffer, Buffer]);
+        check(1, &[Flush, Push, Buffer]);
     }
 }

@@ -51,7 +51,7 @@ impl Kind {
         (bytes >= PAGE).then_some(Self { size, origin })
     }
 
-    fn index(self) -> usize {
+    pub(super) fn index(self) -> usize {
         self.origin as usize * SIZES + usize::from(self.size)
     }
 }
@@ -113,6 +113,12 @@ impl Evidence {
 
     pub(super) fn is_doubted(&self, kind: Kind) -> bool {
         self.records[kind.index()].doubt > 0
+    }
+
+    /// A bit for each kind that is doubted, by its index.
+    pub(super) fn doubted(&self) -> u64 {
+        let records = self.records.iter().rev();
+        records.fold(0, |mask, record| mask << 1 | u64::from(record.doubt > 0))
     }
 
     pub(super) fn is_proven(&self, kind: Kind) -> bool {

@@ -5,7 +5,8 @@ use super::{PAGE, Pool};
 use core::cell::Cell;
 use core::ops::Range;
 use core::ptr::{self, NonNull};
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicBool, AtomicU16};
 
 /// What an extent is used for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,7 +31,8 @@ pub(super) enum Role {
 /// - `start`, `pages`, `role` and `pool` change under the page lock and, unless the extent is warm
 ///   or cold, only at its owner's request. So the owner of a block in it may read them unlocked.
 /// - The links of a span, and its `blocks`, belong to the lock of its depot.
-/// - The links and the `stashed` flag of a large block belong to its owner: its user, or a stash.
+/// - The links and the `stashed` flag of a large block belong to its owner: its user, or a shelf.
+/// - But while a large block is on loan, its links and `pages` belong to the lock of its stash.
 /// - An empty span in a stash belongs to the stash's lock.
 /// - All else belongs to the page lock.
 #[repr(C, align(64))]
@@ -48,6 +50,8 @@ pub(super) struct Extent {
     pub(super) ends_region: Cell<bool>,
     /// Atomic for the checked mode, which reads that of any extent.
     stashed: AtomicBool,
+    /// Zero, or the pages that the owner of a block on loan may use.
+    loan: AtomicU16,
     pub(super) blocks: Blocks,
     /// The profiler's record of a large block. It belongs to the block's owner.
     #[cfg(feature = "profile")]
@@ -69,6 +73,7 @@ impl Extent {
             starts_region: Cell::new(false),
             ends_region: Cell::new(false),
             stashed: AtomicBool::new(false),
+            loan: AtomicU16::new(0),
             blocks: Blocks::new(),
             #[cfg(feature = "profile")]
             note: Cell::new(None),
@@ -88,10 +93,31 @@ impl Extent {
         self.stashed.store(stashed, Relaxed);
     }
 
-    /// The page numbers: addresses divided by [`PAGE`].
+    /// How many pages the owner of a large block may use, if the rest is only lent. Once this says
+    /// `None`, it sees the length to which the block was cut.
+    #[inline]
+    pub(super) fn loan(&self) -> Option<usize> {
+        Some(self.loan.load(Acquire).into()).filter(|&pages| pages > 0)
+    }
+
+    /// Only blocks that a shelf could hold are lent, so the pages fit.
+    pub(super) fn set_loan(&self, pages: Option<usize>) {
+        self.loan.store(pages.unwrap_or(0) as u16, Release);
+    }
+
+    /// The length of a large block as its owner knows it. Cutting off a lent end does not change it.
+    #[inline]
+    pub(super) fn usable_pages(&self) -> usize {
+        self.loan().unwrap_or_else(|| self.pages.get())
+    }
+
+    /// Pages are numbered by their addresses divided by [`PAGE`].
+    pub(super) fn first_page(&self) -> usize {
+        self.start.get().addr().get() / PAGE
+    }
+
     pub(super) fn page_range(&self) -> Range<usize> {
-        let first = self.start.get().addr().get() / PAGE;
-        first..first + self.pages.get()
+        self.first_page()..self.first_page() + self.pages.get()
     }
 
     /// A pointer to the page with this number.
@@ -103,6 +129,37 @@ impl Extent {
     /// How many pages lie before the first address that is a multiple of `align`.
     pub(super) fn pages_before_aligned(&self, align: usize) -> usize {
         (self.start.get().addr().get().wrapping_neg() & (align - 1)) / PAGE
+    }
+}
+
+/// A list that is quicker, but only ever gives up its newest extent.
+pub(super) struct Stack(Option<&'static Extent>);
+
+// SAFETY: as for `List`.
+unsafe impl Send for Stack {}
+
+impl Stack {
+    pub(super) const fn new() -> Self {
+        Self(None)
+    }
+
+    #[inline]
+    pub(super) fn top(&self) -> Option<&'static Extent> {
+        self.0
+    }
+
+    #[inline]
+    pub(super) fn push(&mut self, extent: &'static Extent) {
+        extent.next.set(self.0.replace(extent));
+    }
+
+    #[inline]
+    pub(super) fn pop(&mut self) -> Option<&'static Extent> {
+        self.0.inspect(|top| self.0 = top.next.get())
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = &'static Extent> {
+        core::iter::successors(self.0, |extent| extent.next.get())
     }
 }
 

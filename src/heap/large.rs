@@ -3,7 +3,7 @@
 use super::evidence::{Kind, Origin};
 use super::extent::{Extent, Role};
 use super::placement::{Fill, Request};
-use super::{Block, FRAME, Heap, PAGE, VAST};
+use super::{Block, FRAME, Heap, PAGE, Pool, VAST};
 use crate::os::Memory;
 use crate::zeros;
 use core::alloc::Layout;
@@ -31,22 +31,21 @@ impl<M: Memory> Heap<M> {
         layout: Layout,
         zeroed: bool,
     ) -> Option<Block> {
-        let (pages, align) = (pages_for(layout.size()), layout.align());
-        if align <= PAGE
-            && let Some(extent) = self.unstash(shard, pages)
-        {
-            if zeroed {
-                // SAFETY: the block is not handed out yet, and is long enough.
-                unsafe { zeros::clear(extent.start.get(), layout.size()) };
-            }
-            return Some(extent.start.get());
-        }
         let origin = if zeroed {
             Origin::Zeroed
         } else {
             Origin::Plain
         };
-        let request = Request::large(pages, align, origin);
+        let request = Request::large(pages_for(layout.size()), layout.align(), origin);
+        if let Some(extent) = self.unstash(shard, &request, false) {
+            if zeroed {
+                let first = extent.first_page();
+                let is_trusted = extent.pool.get() == Pool::Dense;
+                // SAFETY: the block is not handed out yet, and a flush leaves it these pages.
+                unsafe { self.clear(extent, first..first + request.pages, is_trusted) };
+            }
+            return Some(extent.start.get());
+        }
         let placement = {
             let (mut page_heap, plan) = self.prepare(shard, &request);
             page_heap.allocate(&request, plan)?
@@ -58,22 +57,29 @@ impl<M: Memory> Heap<M> {
         Some(placement.extent.start.get())
     }
 
-    /// Zeroes a block that has just left the page heap. Discarding is quicker than clearing where few
-    /// pages are resident, and does not let the few of each use add up.
+    /// Zeroes a block that has just left the page heap.
     fn clear_dirty_pages(&self, extent: &Extent, is_trusted: bool) {
-        let is_thin = |run: &Range<usize>| {
-            !is_trusted && run.len() >= FRAME / 2 && !self.looks_filled(run.clone())
-        };
         let mut rest = extent.page_range();
         while let Some(run) = self.map.first_dirty_run(rest.clone()) {
             rest.start = run.end;
-            let discards = run.len() >= VAST || is_thin(&run);
             // SAFETY: the block is not handed out yet.
-            let discarded = discards.then(|| unsafe { self.discard(extent, &run) });
+            unsafe { self.clear(extent, run, is_trusted) };
+        }
+    }
+
+    /// Zeroes a run of pages. Discarding is quicker than clearing where few are resident, and does not
+    /// let the few of each use add up.
+    ///
+    /// # Safety
+    /// The pages lie in `extent`, and the caller may overwrite them.
+    unsafe fn clear(&self, extent: &Extent, run: Range<usize>, is_trusted: bool) {
+        let is_thin = || !is_trusted && run.len() >= FRAME / 2 && !self.looks_filled(run.clone());
+        // SAFETY: the caller's promise.
+        unsafe {
+            let discarded = (run.len() >= VAST || is_thin()).then(|| self.discard(extent, &run));
             let clean = discarded.flatten().unwrap_or(run.end..run.end);
             for dirty in [run.start..clean.start, clean.end..run.end] {
-                // SAFETY: these pages are part of the block.
-                unsafe { zeros::clear(extent.page(dirty.start), dirty.len() * PAGE) };
+                zeros::clear(extent.page(dirty.start), dirty.len() * PAGE);
             }
         }
     }
@@ -84,7 +90,7 @@ impl<M: Memory> Heap<M> {
     /// `block` is a live large block of this heap, and the caller gives it up.
     pub(crate) unsafe fn free_large(&self, block: Block) -> usize {
         let extent = self.extent_of(block);
-        let len = extent.pages.get() * PAGE;
+        let len = extent.usable_pages() * PAGE;
         self.stash_or_release(extent);
         len
     }

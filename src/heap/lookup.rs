@@ -31,7 +31,7 @@ impl<M: Memory> Heap<M> {
         let extent = self.map.extent_if_any(block.addr().get() / PAGE)?;
         let is_block =
             extent.role.get() == Role::Large && extent.start.get() == block && !extent.is_stashed();
-        is_block.then(|| extent.pages.get() * PAGE)
+        is_block.then(|| extent.usable_pages() * PAGE)
     }
 }
 

@@ -2,6 +2,7 @@
 //!
 //! Locks are taken in this order: `discarding`, depots by class and then shard, stashes, the page lock.
 
+mod buffers;
 mod depot;
 mod evidence;
 mod extent;
@@ -20,6 +21,8 @@ mod pressure;
 mod purge;
 mod regions;
 mod resize;
+mod shards;
+mod shelf;
 mod small;
 mod span;
 mod stash;
@@ -30,22 +33,25 @@ mod usage;
 mod verify;
 mod watch;
 
+pub(crate) use buffers::Buffers;
 pub(crate) use limit::beyond_limit;
 #[cfg(feature = "checked")]
 pub(crate) use lookup::Stray;
 pub(crate) use purge::Reach;
+pub(crate) use shards::MAX_SHARDS;
 pub(crate) use small::{Route, TO_SPANS, TO_TRANSFER};
 pub use verify::Corruption;
 
 use crate::lock::{Lock, RawLock};
 use crate::os::{HUGE_PAGE, Kernel, Memory};
 use crate::size_class::{CLASS_COUNT, Class};
+use crate::sync::AtomicU64;
 use core::ops::Range;
 use core::ptr::NonNull;
-use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use crossbeam_utils::CachePadded;
 use depot::Depot;
 use extent::Extent;
+use once_cell::race::OnceNonZeroUsize;
 use page_map::PageMap;
 use pages::{PageState, Pages};
 use pressure::Pressure;
@@ -78,9 +84,6 @@ fn addresses(pages: Range<usize>) -> Range<usize> {
     pages.start * PAGE..pages.end * PAGE
 }
 
-/// Threads are spread over this many sets of depots, so that they seldom share a lock or a span.
-pub(crate) const SHARDS: usize = 16;
-
 /// The start of a block of memory.
 pub(crate) type Block = NonNull<u8>;
 
@@ -90,13 +93,14 @@ pub(crate) static HEAP: Heap<Kernel> = Heap::new(Kernel);
 pub(crate) struct Heap<M> {
     os: M,
     map: PageMap,
+    shard_count: OnceNonZeroUsize,
     page_state: CachePadded<Lock<PageState>>,
-    depots: [[CachePadded<Lock<Depot>>; CLASS_COUNT]; SHARDS],
-    stashes: [CachePadded<Lock<Stash>>; SHARDS],
+    depots: [[CachePadded<Lock<Depot>>; CLASS_COUNT]; MAX_SHARDS],
+    stashes: [CachePadded<Lock<Stash>>; MAX_SHARDS],
     /// For each class, a bit for each shard that has spans to spare.
-    offers: [AtomicU32; CLASS_COUNT],
+    offers: [CachePadded<AtomicU64>; CLASS_COUNT],
     /// For each class, a bit for each shard that has ever had a span. Purges pass over the others.
-    users: [AtomicU32; CLASS_COUNT],
+    users: [AtomicU64; CLASS_COUNT],
     /// Held while a piece of free memory is detached to be discarded, one piece at a time.
     discarding: Lock<()>,
     pressure: CachePadded<Pressure>,
@@ -107,12 +111,13 @@ impl<M: Memory> Heap<M> {
         Self {
             os,
             map: PageMap::new(),
+            shard_count: OnceNonZeroUsize::new(),
             page_state: CachePadded::new(Lock::new(PageState::new())),
             depots: [const { [const { CachePadded::new(Lock::new(Depot::new())) }; CLASS_COUNT] };
-                SHARDS],
-            stashes: [const { CachePadded::new(Lock::new(Stash::new())) }; SHARDS],
-            offers: [const { AtomicU32::new(0) }; CLASS_COUNT],
-            users: [const { AtomicU32::new(0) }; CLASS_COUNT],
+                MAX_SHARDS],
+            stashes: [const { CachePadded::new(Lock::new(Stash::new())) }; MAX_SHARDS],
+            offers: [const { CachePadded::new(AtomicU64::new(0)) }; CLASS_COUNT],
+            users: [const { AtomicU64::new(0) }; CLASS_COUNT],
             discarding: Lock::new(()),
             pressure: CachePadded::new(Pressure::new()),
         }
@@ -128,7 +133,7 @@ impl<M: Memory> Heap<M> {
     }
 
     fn depot(&self, shard: usize, class: Class) -> &Lock<Depot> {
-        &self.depots[shard % SHARDS][class.index()]
+        &self.depots[shard % MAX_SHARDS][class.index()]
     }
 
     /// The span of a small block, or the extent of a large one.
@@ -137,18 +142,14 @@ impl<M: Memory> Heap<M> {
         self.map.extent(block.addr().get() / PAGE)
     }
 
-    /// The shards whose depots of `class` may hold something.
-    fn shards_of(&self, class: Class) -> impl Iterator<Item = usize> + use<M> {
-        let users = self.users[class.index()].load(Relaxed);
-        (0..SHARDS).filter(move |shard| users >> shard & 1 == 1)
-    }
-
     /// Every lock, in the order in which to take them.
     pub(crate) fn locks(&self) -> impl Iterator<Item = &RawLock> {
-        let depots = Class::all()
-            .flat_map(move |class| (0..SHARDS).map(move |shard| self.depot(shard, class).raw()));
+        let depots = Class::all().flat_map(move |class| {
+            self.all_shards()
+                .map(move |shard| self.depot(shard, class).raw())
+        });
         let first = [self.discarding.raw()].into_iter();
-        let stashes = self.stashes.iter().map(|stash| stash.raw());
+        let stashes = self.all_shards().map(|shard| self.stash(shard).raw());
         first
             .chain(depots)
             .chain(stashes)

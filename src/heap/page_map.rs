@@ -4,8 +4,8 @@
 //! descriptor; other entries may be stale. A free page that is not marked dirty reads as zeros. The
 //! marks of an extent in use stay as they were when it was free.
 //!
-//! Writers hold the page lock, but for the inner pages of a new span. Readers ask only about memory
-//! that they own, and came by it through a lock, so relaxed accesses suffice.
+//! Writers hold the page lock. Readers ask only about memory that they own, and came by it through a
+//! lock, so relaxed accesses suffice.
 
 use super::extent::Extent;
 use super::{FRAME, PAGE};

@@ -152,20 +152,20 @@ impl<M: Memory> Pages<'_, M> {
             return self.state.watches.forget(pages);
         }
         self.state.in_spans -= pages.len();
-        for run in extent.blocks.hollow_runs() {
+        for run in extent.blocks.take_hollow_runs() {
             self.state.hollow -= run.len();
             self.mark_clean(extent, pages.start + run.start..pages.start + run.end);
         }
     }
 
     /// Frees all but the first `pages` of a large block. Short of memory, it stays as it is.
-    pub(super) fn shorten(&mut self, extent: &'static Extent, pages: usize) {
-        if self.reserve_descriptors(1).is_some() {
-            self.state.watches.forget(extent.page_range());
-            extent.dirty.set(0);
-            let rest = self.split(extent, pages);
-            self.release(rest);
-        }
+    pub(super) fn shorten(&mut self, extent: &'static Extent, pages: usize) -> Option<()> {
+        self.reserve_descriptors(1)?;
+        self.state.watches.forget(extent.page_range());
+        extent.dirty.set(0);
+        let rest = self.split(extent, pages);
+        self.release(rest);
+        Some(())
     }
 
     /// Cuts an unlisted extent after `pages`, and returns the rest. Takes a reserved descriptor.

@@ -10,7 +10,6 @@ use super::frames::frames_within;
 use super::pages::Pages;
 use super::{FRAME, Heap, PAGE, Pool, VAST};
 use crate::os::Memory;
-use crate::size_class::Class;
 use core::ops::Range;
 
 /// How many extents that may be too short are looked at before a longer one is split.
@@ -46,7 +45,7 @@ pub(super) struct Request {
 }
 
 impl Request {
-    fn kind(&self) -> Option<Kind> {
+    pub(super) fn kind(&self) -> Option<Kind> {
         match self.fill {
             Fill::Like(kind) => Some(kind),
             _ => None,
@@ -78,6 +77,21 @@ pub(super) struct Placement {
 }
 
 impl<M: Memory> Heap<M> {
+    /// Gives a plan that is not trusted the chance to become so.
+    pub(super) fn confirm<'a>(
+        &'a self,
+        pages: Pages<'a, M>,
+        request: &Request,
+        plan: Plan,
+    ) -> (Pages<'a, M>, Plan) {
+        if plan.is_trusted {
+            return (pages, plan);
+        }
+        let pages = self.consult(pages, request, plan);
+        let plan = pages.plan(request);
+        (pages, plan)
+    }
+
     /// Looks at a witness, if one is due before `request` goes without trust. The lock is let go for it.
     pub(super) fn consult<'a>(
         &'a self,
@@ -125,13 +139,8 @@ impl<M: Memory> Heap<M> {
 
 impl<M: Memory> Pages<'_, M> {
     fn hear(&mut self, witness: &Witness, is_filled: bool) {
-        let evidence = &mut self.state.evidence;
-        evidence.hear(witness, is_filled);
-        let is_doubted = |class: &Class| {
-            Kind::of(class.size(), Origin::Plain).is_some_and(|kind| evidence.is_doubted(kind))
-        };
-        let doubted = Class::all().filter(is_doubted);
-        (self.pressure).set_doubted(doubted.fold(0, |mask, class| mask | 1 << class.index()));
+        self.state.evidence.hear(witness, is_filled);
+        self.pressure.set_doubted(self.state.evidence.doubted());
     }
 
     pub(super) fn plan(&self, request: &Request) -> Plan {
@@ -321,7 +330,7 @@ impl<M: Memory> Pages<'_, M> {
                 pages.start.max(block.start + WITNESS_HEAD)..block.end - tail,
             ));
         } else if is_clean && self.state.watches.add(block) {
-            self.pressure.ask_for_watch();
+            self.pressure.ask_for_watch(true);
         }
     }
 }

@@ -1,11 +1,11 @@
 //! What the page heap tells the slow paths without its lock, and the work that it leaves for them to
 //! do once they hold no lock.
 
+use super::evidence::Kind;
 use super::extent::Extent;
 use super::pages::{PageState, Pages};
 use super::{Heap, PAGE};
 use crate::os::Memory;
-use crate::size_class::Class;
 use crate::sync::AtomicU64;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -22,13 +22,13 @@ const LEAST_TRAIL: usize = (256 << 10) / PAGE;
 pub(super) struct Pressure {
     /// The occupied pages are near the limit.
     tight: AtomicBool,
-    /// [`Heap::keep_to_limit`] has something to do.
+    /// [`Heap::settle`] has something to do.
     unsettled: AtomicBool,
     /// The heap holds [`BIG_HEAP`].
     big: AtomicBool,
     /// There is a new block to watch.
     wants_watch: AtomicBool,
-    /// A bit for each class whose blocks the program leaves mostly untouched.
+    /// A bit for each kind of block that the program leaves mostly untouched.
     doubted: AtomicU64,
 }
 
@@ -47,17 +47,17 @@ impl Pressure {
         self.tight.load(Relaxed)
     }
 
-    pub(super) fn ask_for_watch(&self) {
-        publish(&self.wants_watch, true);
+    pub(super) fn ask_for_watch(&self, is_wanted: bool) {
+        publish(&self.wants_watch, is_wanted);
     }
 
-    pub(super) fn is_doubted(&self, class: Class) -> bool {
-        self.doubted.load(Relaxed) >> class.index() & 1 == 1
+    pub(super) fn is_doubted(&self, kind: Kind) -> bool {
+        self.doubted.load(Relaxed) >> kind.index() & 1 == 1
     }
 
-    pub(super) fn set_doubted(&self, classes: u64) {
-        if self.doubted.load(Relaxed) != classes {
-            self.doubted.store(classes, Relaxed);
+    pub(super) fn set_doubted(&self, kinds: u64) {
+        if self.doubted.load(Relaxed) != kinds {
+            self.doubted.store(kinds, Relaxed);
         }
     }
 }
@@ -110,17 +110,15 @@ impl<M: Memory> Heap<M> {
         self.pressure.is_tight()
     }
 
-    /// Whether a block has come under [watch](Self::watch) since the last call.
-    #[inline]
-    pub(crate) fn take_watch_request(&self) -> bool {
-        let flag = &self.pressure.wants_watch;
-        flag.load(Relaxed) && flag.swap(false, Relaxed)
+    /// Whether a block has come under [watch](Self::watch) since that was last called.
+    pub(crate) fn wants_watch(&self) -> bool {
+        self.pressure.wants_watch.load(Relaxed)
     }
 
     /// Ends a slow path, which holds no lock by now. Discards the free pages that the limit leaves no
     /// room for, and those that a growing heap could not use.
     #[inline]
-    pub(crate) fn keep_to_limit(&self) {
+    pub(crate) fn settle(&self) {
         if self.pressure.unsettled.load(Relaxed) {
             self.do_left_work();
         }

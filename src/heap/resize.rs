@@ -1,12 +1,13 @@
 //! Resizing a large block: in place, or else by moving its pages, or else by copying.
 
+use super::buffers::BUFFER;
 use super::evidence::Origin;
 use super::extent::{Extent, Role};
 use super::large::pages_for;
 use super::pages::Pages;
 use super::placement::{Fill, Placement, Plan, Request};
 use super::purge::DISCARD_STEP;
-use super::stash::NO_STASH;
+use super::shelf::SHELVED;
 use super::{Block, FRAME, Heap, PAGE, Pool, VAST};
 use crate::os::Memory;
 use crate::zeros;
@@ -34,16 +35,21 @@ impl<M: Memory> Heap<M> {
         size: usize,
     ) -> Option<Block> {
         let extent = self.extent_of(block);
-        let (held, used, needed) = (extent.pages.get(), pages_for(old.size()), pages_for(size));
-        if needed <= held {
-            if needed < used {
-                extent.blocks.set_shard(NO_STASH);
-                self.pages().shorten(extent, needed);
-            }
+        let (used, needed) = (pages_for(old.size()), pages_for(size));
+        if self.resize_within(extent, used, needed) {
             return Some(block);
         }
-        extent.blocks.set_shard(NO_STASH);
+        let held = extent.pages.get();
         let mut request = Request::large(needed, old.align(), Origin::Grown);
+        // A short copy may save all later steps, if a block has grown this way before.
+        if BUFFER.contains(&used)
+            && let Some(longer) = self.unstash(shard, &request, true)
+        {
+            // SAFETY: both blocks are the caller's, and the new one has at least `needed` pages.
+            unsafe { zeros::copy(block, longer.start.get(), old.size(), false) };
+            self.stash_or_release(extent);
+            return Some(longer.start.get());
+        }
         let first = extent.page_range().start;
         let may_vouch = used >= LONG && (first + held - 1) / FRAME < (first + needed - 1) / FRAME;
         if may_vouch && self.looks_filled(first..first + used) {
@@ -59,9 +65,25 @@ impl<M: Memory> Heap<M> {
             let relocate =
                 |pages| self.relocate(shard, extent, old.size(), Request { pages, ..request });
             let moved = lengths.find_map(relocate)?;
-            moved.blocks.set_shard(NO_STASH);
+            moved.blocks.set_shard(shard);
             Some(moved.start.get())
         }
+    }
+
+    /// Resizes a block that is long enough already. If it is not, it is no longer on loan.
+    fn resize_within(&self, block: &'static Extent, used: usize, needed: usize) -> bool {
+        if block.loan().is_none() && needed >= used {
+            return needed <= block.pages.get();
+        }
+        let mut stash = self.stash(block.blocks.shard()).lock();
+        stash.end_loan(block);
+        let held = block.pages.get();
+        if SHELVED.contains(&held) && !self.is_near_limit() {
+            stash.lend(block, needed);
+        } else if needed < held {
+            self.pages().shorten(block, needed);
+        }
+        needed <= held
     }
 
     /// Lengthens a block in place, if the memory after it is free and suits it.

@@ -4,7 +4,8 @@ use super::depot::{Depot, Transfer};
 use super::evidence::{Kind, Origin};
 use super::extent::{Extent, Role};
 use super::pages::Pages;
-use super::placement::{Fill, Placement, Request};
+use super::placement::{Fill, Plan, Request};
+use super::shards::members;
 use super::span::{Age, Shape};
 use super::{Block, Heap};
 use crate::os::{Memory, fatal};
@@ -14,6 +15,9 @@ use core::sync::atomic::Ordering::Relaxed;
 
 /// A depot with this many free bytes in its spans lets other shards adopt them.
 const SURPLUS: usize = 256 * 1024;
+
+/// The most spans that are cut, or revived, under one hold of the page lock.
+const MAX_BATCH: usize = 64;
 
 /// Depths for [`Heap::give`]: past the transfer cache, and into it as far as it has room.
 pub(crate) const TO_SPANS: usize = 0;
@@ -35,8 +39,41 @@ enum Supply {
 }
 
 impl<M: Memory> Pages<'_, M> {
-    /// Makes the parked blocks of one of a depot's hollow spans free, if the limit allows.
+    /// Makes the parked blocks of some of a depot's hollow spans free, if the limit allows. Their pages
+    /// become resident only as they are used.
     fn revive(&mut self, depot: &mut Depot, class: Class) -> Option<()> {
+        let more = match self.pressure.is_tight() {
+            true => 0,
+            false => (depot.spans / 4).min(MAX_BATCH),
+        };
+        self.revive_one(depot, class)?;
+        _ = (1..more).try_for_each(|_| self.revive_one(depot, class));
+        Some(())
+    }
+
+    fn cut(&mut self, request: &Request, plan: Plan) -> Option<&'static Extent> {
+        let span = self.allocate(request, plan)?.extent;
+        (span.page_range()).for_each(|page| self.map.set(page, span));
+        Some(span)
+    }
+
+    /// Cuts up to `count` more spans for a stash. They take clean pages only if the first did.
+    fn cut_ahead(
+        &mut self,
+        request: &Request,
+        first: Plan,
+        count: usize,
+        mut keep: impl FnMut(&'static Extent),
+    ) -> Option<()> {
+        for _ in 0..count {
+            let plan = self.plan(request);
+            (plan.is_trusted && (plan.room.is_some() || first.room.is_none())).then_some(())?;
+            keep(self.cut(request, plan)?);
+        }
+        Some(())
+    }
+
+    fn revive_one(&mut self, depot: &mut Depot, class: Class) -> Option<()> {
         let span = depot.list(Age::Hollow).first()?;
         let pages = span.blocks.hollow_pages();
         self.state.has_room_for(pages).then_some(())?;
@@ -51,6 +88,14 @@ impl<M: Memory> Pages<'_, M> {
 }
 
 impl<M: Memory> Heap<M> {
+    /// A depot that needs a span has one more cut into the stash for each so many that it holds.
+    pub(super) const CUT_AHEAD: usize = 32;
+
+    /// Whether the program leaves the blocks of a class mostly untouched.
+    pub(super) fn is_thin(&self, class: Class) -> bool {
+        Kind::of(class.size(), Origin::Plain).is_some_and(|kind| self.pressure.is_doubted(kind))
+    }
+
     /// Fills the start of `out` with blocks, and counts them. Zero means out of memory.
     pub(crate) fn take(
         &self,
@@ -62,11 +107,15 @@ impl<M: Memory> Heap<M> {
         if !depot.transfer.blocks().is_empty() {
             return (depot.transfer.pop(out).len(), Route::Transfer);
         }
-        let offers = self.offers[class.index()].load(Relaxed);
+        let offers = match self.thread_shards().contains(&shard) {
+            true => self.offers[class.index()].load(Relaxed),
+            false => 0,
+        };
         let adopt = |depot: &mut Depot, donors| self.adopt_span(depot, shard, class, donors);
         while depot.free < out.len() && adopt(&mut depot, offers).is_some() {}
         while depot.free < out.len() && self.add_span(&mut depot, shard, class).is_some() {}
-        if depot.free == 0 && adopt(&mut depot, u32::MAX).is_some() && depot.free == 0 {
+        let is_last_resort = depot.free == 0 && adopt(&mut depot, u64::MAX).is_some();
+        if is_last_resort && depot.free == 0 {
             self.add_span(&mut depot, shard, class);
         }
         let count = depot.take(Shape::of(class), out);
@@ -76,8 +125,8 @@ impl<M: Memory> Heap<M> {
 
     /// Moves a span here from one of the `donors`, a bit for each shard. Only if all are asked may it
     /// be one that has to be revived.
-    fn adopt_span(&self, depot: &mut Depot, shard: usize, class: Class, donors: u32) -> Option<()> {
-        let is_last_resort = donors == u32::MAX;
+    fn adopt_span(&self, depot: &mut Depot, shard: usize, class: Class, donors: u64) -> Option<()> {
+        let is_last_resort = donors == u64::MAX;
         let donors = Some(donors & !(1 << shard)).filter(|&donors| donors != 0)?;
         let mut take_from = |donor_shard: usize, is_hollow: bool| {
             // Waiting for a second depot could deadlock.
@@ -92,10 +141,7 @@ impl<M: Memory> Heap<M> {
             self.review_offer(&mut donor, donor_shard, class);
             Some(())
         };
-        let donors = || {
-            self.shards_of(class)
-                .filter(|donor| donors >> donor & 1 == 1)
-        };
+        let donors = || members(donors & self.users[class.index()].load(Relaxed));
         (donors().find_map(|donor| take_from(donor, false))).or_else(|| {
             is_last_resort.then(|| donors().find_map(|donor| take_from(donor, true)))?
         })
@@ -141,20 +187,23 @@ impl<M: Memory> Heap<M> {
                 kind => kind.map_or(Fill::Most, Fill::Like),
             },
         };
-        let (mut pages, plan) = self.prepare(shard, &request);
+        let (stash, pages, plan) = self.prepare_with_stash(shard, &request);
+        let stash = plan.is_trusted.then_some(stash);
+        let (mut pages, plan) = self.confirm(pages, &request, plan);
         let is_better_new = plan.room.is_some() || plan.is_trusted && pages.passes_over_holes();
         if !is_better_new && pages.revive(depot, class).is_some() {
             return Some(Supply::Revived);
         }
-        let Some(Placement { extent: span, .. }) = pages.allocate(&request, plan) else {
+        let Some(span) = pages.cut(&request, plan) else {
             return pages.revive(depot, class).map(|()| Supply::Revived);
         };
         // The checker reads the class of any span under the page lock.
         span.blocks.set_class(Some(class));
-        drop(pages);
-        // The ends are set already, and the page heap reads no other entry.
-        for page in span.page_range().skip(1).take(request.pages - 2) {
-            self.map.set(page, span);
+        if let Some(mut stash) = stash.filter(|_| !self.is_near_limit()) {
+            let count = (depot.spans / Self::CUT_AHEAD).min(MAX_BATCH);
+            pages.cut_ahead(&request, plan, count, |span| {
+                stash.push_span(span, self.is_thin(class))
+            });
         }
         Some(Supply::New(span))
     }

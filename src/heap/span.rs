@@ -166,9 +166,9 @@ impl Blocks {
         self.parked.get().into()
     }
 
-    /// The runs of discarded pages, counted from the start of the span as all pages are here.
-    pub(super) fn hollow_runs(&self) -> impl Iterator<Item = Range<usize>> + use<> {
-        runs(self.hollow.get())
+    /// Forgets the runs of discarded pages, counted from the start of the span as all pages are here.
+    pub(super) fn take_hollow_runs(&self) -> impl Iterator<Item = Range<usize>> + use<> {
+        runs(self.hollow.take())
     }
 
     /// Records that free pages were discarded, and parks the blocks that touch them.
@@ -184,7 +184,9 @@ impl Blocks {
 
     /// Makes the parked blocks free again, and their pages count as resident.
     pub(super) fn revive(&self, shape: &Shape) {
-        let parked = runs(self.hollow.take()).flat_map(|run| self.words(shape.blocks_on(run)));
+        let parked = self
+            .take_hollow_runs()
+            .flat_map(|run| self.words(shape.blocks_on(run)));
         parked.for_each(|(word, mask)| word.update(|word| word | mask));
         self.free.update(|free| free + self.parked.take());
     }

@@ -1,42 +1,33 @@
 //! Each shard's recently freed large blocks and emptied spans, kept whole. Buffers and structures
 //! that come and go then need neither the page lock nor a split and a merge.
+//!
+//! A stash may hand out a block that is much too long, but only on loan: when the stash is flushed,
+//! the end that the program did not ask for is cut off and freed. So is that of a shrunken block.
 
+use super::buffers::BUFFER;
+use super::evidence::Kind;
 use super::extent::{Extent, List, Role};
 use super::pages::Pages;
 use super::placement::{Plan, Request};
+use super::shelf::{BINS_PER_DOUBLING, SHELVED, Shelf};
 use super::span::{MAX_SPAN_PAGES, Shape};
-use super::{Heap, PAGE, SHARDS};
-use crate::fit::bin_of;
-use crate::lock::Lock;
-use crate::os::{Memory, fatal};
-use crate::size_class::{Class, MAX_SMALL};
-use core::ops::RangeInclusive;
+use super::{Heap, MAX_SHARDS, PAGE, Pool};
+use crate::lock::{Guard, Lock};
+use crate::os::Memory;
+use crate::size_class::Class;
 
-/// The lengths that are kept, in pages. Longer blocks take far longer to use than to allocate.
-const KEPT: RangeInclusive<usize> = MAX_SMALL / PAGE + 1..=(1 << 20) / PAGE;
+/// The most that a stash holds of large blocks and of spans, in pages.
+const MAX_BLOCKS: usize = (64 << 20) / PAGE;
+const MAX_SPANS: usize = (8 << 20) / PAGE;
 
-const MAX_PAGES: usize = (8 << 20) / PAGE;
+/// So much stays while the heap grows for a buffer, or the stash would never come to hold each length.
+const BUFFER_RESERVE: usize = (8 << 20) / PAGE;
 
-/// The shard of a block that was resized: the next such block will start at another size.
-pub(super) const NO_STASH: usize = SHARDS;
+/// A flood of spans goes on to the page heap in steps of this many pages.
+const FLOOD_STEP: usize = (2 << 20) / PAGE;
 
-/// At least eight bins to each doubling.
-const fn bin(pages: usize) -> usize {
-    bin_of(pages as u64) / 2
-}
-
-const LARGE_BINS: usize = bin(*KEPT.end()) + 1;
-
-/// After those come two bins for each length of span. Spans that a class left mostly untouched stay
-/// apart, or every page of them would become resident in time.
-const fn span_bin(pages: usize, is_thin: bool) -> usize {
-    LARGE_BINS + 2 * pages + is_thin as usize
-}
-
-const BINS: usize = span_bin(MAX_SPAN_PAGES, true) + 1;
-
-/// A request looks at its own bin and the next ones, so a block is at most some 30% too long.
-const REACH: usize = 3;
+/// In bins: a new block is at most about four times as long as it need be.
+const REACH: u32 = 2 * BINS_PER_DOUBLING;
 
 /// As many spans of the usual length as a stash holds.
 const SORTING_REACH: usize = 128;
@@ -44,145 +35,200 @@ const SORTING_REACH: usize = 128;
 /// A levy that finds nothing to take is not repeated until the heap has grown by this many pages.
 const LEVY_STEP: usize = (1 << 20) / PAGE;
 
-/// Invariant: the extents have `stashed` set, and the spans among them have no class and no discarded
-/// page. `pages` adds up the lengths of all, and `span_pages` those of the spans.
+/// Invariants: the spans have `stashed` set, no class and no discarded page. `lent` holds the live
+/// blocks of this shard that are on loan. The counts add up the spans' pages and the blocks' ends.
 pub(super) struct Stash {
-    bins: [List; BINS],
-    pub(super) pages: usize,
+    pub(super) blocks: Shelf,
+    pub(super) lent: List,
+    pub(super) lent_pages: usize,
+    /// By length. Spans that a class left mostly untouched stay apart, or every page of them would
+    /// become resident in time.
+    spans: [[List; 2]; MAX_SPAN_PAGES + 1],
     pub(super) span_pages: usize,
-    /// The bin that last lost a block to make room.
-    victim: usize,
     /// Whether spans have overflowed it since one was last asked for.
     is_flooded: bool,
-}
-
-fn span_pages(extent: &Extent) -> usize {
-    usize::from(extent.role.get() == Role::Span) * extent.pages.get()
 }
 
 impl Stash {
     pub(super) const fn new() -> Self {
         Self {
-            bins: [const { List::new() }; BINS],
-            pages: 0,
+            blocks: Shelf::new(),
+            lent: List::new(),
+            lent_pages: 0,
+            spans: [const { [const { List::new() }; 2] }; MAX_SPAN_PAGES + 1],
             span_pages: 0,
-            victim: 0,
             is_flooded: false,
         }
     }
 
-    fn push(&mut self, bin: usize, extent: &'static Extent) {
-        if extent.is_stashed() {
-            fatal("a large block was freed twice");
+    /// The pages that a flush would free of large blocks.
+    pub(super) fn block_pages(&self) -> usize {
+        self.blocks.pages + self.lent_pages
+    }
+
+    pub(super) fn pages(&self) -> usize {
+        self.block_pages() + self.span_pages
+    }
+
+    pub(super) fn spans(&self) -> impl Iterator<Item = &'static Extent> {
+        self.spans.iter().flatten().flat_map(List::iter)
+    }
+
+    /// Notes that the owner of a block of this shard needs only its first `pages`.
+    pub(super) fn lend(&mut self, block: &'static Extent, pages: usize) {
+        if pages < block.pages.get() {
+            self.lent.push_back(block);
+            self.lent_pages += block.pages.get() - pages;
+            block.set_loan(Some(pages));
         }
-        extent.set_stashed(true);
-        match bin {
-            ..LARGE_BINS => self.bins[bin].push_front(extent),
-            // The next structure then lies in one run of memory, which the processor prefetches.
-            _ => self.bins[bin].insert_in_order(extent, SORTING_REACH),
+    }
+
+    /// Lets the owner of a block of this shard have what is left of it for good.
+    pub(super) fn end_loan(&mut self, block: &'static Extent) {
+        if let Some(pages) = block.loan() {
+            self.lent.remove(block);
+            self.lent_pages -= block.pages.get() - pages;
+            block.set_loan(None);
         }
-        self.pages += extent.pages.get();
-        self.span_pages += span_pages(extent);
     }
 
-    fn pop(&mut self, bin: usize) -> Option<&'static Extent> {
-        let extent = self.bins[bin].pop_front()?;
-        extent.set_stashed(false);
-        self.pages -= extent.pages.get();
-        self.span_pages -= span_pages(extent);
-        Some(extent)
+    pub(super) fn push_span(&mut self, span: &'static Extent, is_thin: bool) {
+        span.blocks.set_class(None);
+        span.set_stashed(true);
+        self.span_pages += span.pages.get();
+        let list = &mut self.spans[span.pages.get()][usize::from(is_thin)];
+        // The next structure then lies in one run of memory, which the processor prefetches.
+        list.insert_in_order(span, if self.is_flooded { 0 } else { SORTING_REACH });
     }
 
-    /// Takes a block from each bin in turn, so that no size that has gone out of use stays.
-    fn evict(&mut self) -> Option<&'static Extent> {
-        (0..BINS).find_map(|_| {
-            self.victim = (self.victim + 1) % BINS;
-            self.pop(self.victim)
-        })
-    }
-
-    /// Frees all that lies in the bins from `first_bin` on.
-    fn flush(&mut self, page_heap: &mut Pages<'_, impl Memory>, first_bin: usize) {
-        let mut bin = first_bin;
-        while self.pages > 0 && bin < BINS {
-            match self.pop(bin) {
-                Some(extent) => page_heap.release(extent),
-                None => bin += 1,
+    fn flush_spans(&mut self, page_heap: &mut Pages<'_, impl Memory>) {
+        for list in self.spans.iter_mut().flatten() {
+            while let Some(span) = list.pop_front() {
+                span.set_stashed(false);
+                page_heap.release(span);
             }
         }
+        self.span_pages = 0;
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = &'static Extent> {
-        self.bins.iter().flat_map(List::iter)
+    fn flush_blocks(&mut self, page_heap: &mut Pages<'_, impl Memory>) {
+        while let Some(block) = self.blocks.evict() {
+            page_heap.release(block);
+        }
+        while let Some(block) = self.lent.first() {
+            let (held, used) = (block.pages.get(), block.usable_pages());
+            if page_heap.shorten(block, used).is_none() {
+                break;
+            }
+            self.lent.remove(block);
+            self.lent_pages -= held - used;
+            // From here on the owner may free it without this lock.
+            block.set_loan(None);
+        }
+    }
+
+    fn flush(&mut self, page_heap: &mut Pages<'_, impl Memory>) {
+        self.flush_spans(page_heap);
+        self.flush_blocks(page_heap);
     }
 }
 
 impl<M: Memory> Heap<M> {
     pub(super) fn stash(&self, shard: usize) -> &Lock<Stash> {
-        &self.stashes[shard % SHARDS]
+        &self.stashes[shard % MAX_SHARDS]
     }
 
-    /// A kept block of at least `pages`. All of it may be dirty, whatever the page map says.
-    pub(super) fn unstash(&self, shard: usize, pages: usize) -> Option<&'static Extent> {
-        KEPT.contains(&pages).then_some(())?;
+    /// A kept block of at least `pages`, and the longest there is for one that `is_growing`. All of it
+    /// may be dirty, whatever the page map says.
+    pub(super) fn unstash(
+        &self,
+        shard: usize,
+        request: &Request,
+        is_growing: bool,
+    ) -> Option<&'static Extent> {
+        let pages = request.pages;
+        (SHELVED.contains(&pages) && request.align <= PAGE).then_some(())?;
         let mut stash = self.stash(shard).lock();
-        let fits = |extent: &Extent| extent.pages.get() >= pages;
-        let mut bins = (bin(pages)..LARGE_BINS).take(REACH);
-        let bin = bins.find(|&bin| stash.bins[bin].first().is_some_and(fits))?;
-        stash.pop(bin)
+        let shelf = &mut stash.blocks;
+        let bin = match is_growing {
+            true => shelf.longest_fit(pages),
+            false => (shelf.close_fit(pages)).or_else(|| shelf.sure_fit(pages, REACH)),
+        }?;
+        // A barely used block must not pin the pages of a filled one.
+        let is_thin = (request.kind()).is_some_and(|kind: Kind| self.pressure.is_doubted(kind));
+        (!is_thin || shelf.top(bin)?.pool.get() == Pool::Sparse).then_some(())?;
+        let block = shelf.take(bin)?;
+        if block.pages.get() > pages + pages / 8 {
+            stash.lend(block, pages);
+        }
+        Some(block)
+    }
+
+    /// Settles the length of a live block, which a flush may be cutting.
+    pub(super) fn end_loan(&self, block: &'static Extent) {
+        if block.loan().is_some() {
+            self.stash(block.blocks.shard()).lock().end_loan(block);
+        }
     }
 
     /// Frees a large block: to the stash of the shard that allocated it, if it is worth keeping.
-    pub(super) fn stash_or_release(&self, extent: &'static Extent) {
-        let (pages, shard) = (extent.pages.get(), extent.blocks.shard());
-        if !KEPT.contains(&pages) || shard == NO_STASH || self.is_near_limit() {
-            return self.pages().release(extent);
+    pub(super) fn stash_or_release(&self, block: &'static Extent) {
+        if !SHELVED.contains(&block.usable_pages()) || self.is_near_limit() {
+            self.end_loan(block);
+            return self.pages().release(block);
         }
-        let mut stash = self.stash(shard).lock();
-        stash.push(bin(pages), extent);
-        while stash.pages > MAX_PAGES
-            && let Some(extent) = stash.evict()
-        {
-            self.pages().release(extent);
+        let mut stash = self.stash(block.blocks.shard()).lock();
+        stash.end_loan(block);
+        stash.blocks.put(block);
+        if stash.blocks.pages > MAX_BLOCKS {
+            let mut page_heap = self.pages();
+            while stash.blocks.pages > MAX_BLOCKS - MAX_BLOCKS / 8
+                && let Some(block) = stash.blocks.evict()
+            {
+                page_heap.release(block);
+            }
         }
     }
 
     /// A kept span that suits `class`, and now has it. The page map still leads to it.
     pub(super) fn unstash_span(&self, shard: usize, class: Class) -> Option<&'static Extent> {
-        let bin = span_bin(Shape::of(class).pages, self.pressure.is_doubted(class));
-        let mut stash = self.stash(shard).lock();
-        stash.is_flooded = false;
-        (stash.bins[bin].first()?.pages_before_aligned(class.align()) == 0).then_some(())?;
-        stash
-            .pop(bin)
-            .inspect(|span| span.blocks.set_class(Some(class)))
+        let (pages, mut stash) = (Shape::of(class).pages, self.stash(shard).lock());
+        if core::mem::take(&mut stash.is_flooded) && stash.span_pages > 0 {
+            stash.flush_spans(&mut self.pages());
+        }
+        let list = &mut stash.spans[pages][usize::from(self.is_thin(class))];
+        (list.first()?.pages_before_aligned(class.align()) == 0).then_some(())?;
+        let span = list.pop_front()?;
+        stash.span_pages -= pages;
+        span.set_stashed(false);
+        span.blocks.set_class(Some(class));
+        Some(span)
     }
 
     /// Frees an empty span, which its depot has just given up.
     pub(super) fn stash_or_release_span(&self, span: &'static Extent, class: Class) {
-        let mut stash = self.stash(span.blocks.shard()).lock();
-        let has_room = stash.pages + span.pages.get() <= MAX_PAGES;
-        // Keeping a random part of a larger structure would leave the page heap in pieces.
-        if !has_room && !core::mem::replace(&mut stash.is_flooded, true) {
-            stash.flush(&mut self.pages(), LARGE_BINS);
+        if span.blocks.hollow_pages() > 0 || self.is_near_limit() {
+            return self.pages().release(span);
         }
-        if !stash.is_flooded && span.blocks.hollow_pages() == 0 && !self.is_near_limit() {
-            span.blocks.set_class(None);
-            stash.push(
-                span_bin(span.pages.get(), self.pressure.is_doubted(class)),
-                span,
-            );
+        let mut stash = self.stash(span.blocks.shard()).lock();
+        stash.push_span(span, self.is_thin(class));
+        // Keeping a random part of a larger structure would leave the page heap in pieces.
+        let room = if stash.is_flooded {
+            FLOOD_STEP
         } else {
-            drop(stash);
-            self.pages().release(span);
+            MAX_SPANS
+        };
+        if stash.span_pages > room {
+            stash.is_flooded = true;
+            stash.flush_spans(&mut self.pages());
         }
     }
 
     pub(super) fn flush_stashes(&self) {
-        for shard in 0..SHARDS {
+        for shard in self.all_shards() {
             let mut stash = self.stash(shard).lock();
-            if stash.pages > 0 {
-                stash.flush(&mut self.pages(), 0);
+            if stash.pages() > 0 {
+                stash.flush(&mut self.pages());
             }
         }
     }
@@ -190,42 +236,55 @@ impl<M: Memory> Heap<M> {
     /// Locks the page heap for a request that the stash could not serve, and makes its plan. If that
     /// would take clean pages, stashes give up theirs first.
     pub(super) fn prepare(&self, shard: usize, request: &Request) -> (Pages<'_, M>, Plan) {
-        let (mut stash, mut page_heap) = (self.stash(shard).lock(), self.pages());
-        let mut plan = page_heap.plan(request);
-        // Sizes that are kept leave the large blocks alone, or the stash would never fill.
-        let is_kept = request.role == Role::Large && request.pages <= *KEPT.end();
-        if plan.room.is_none() && stash.pages > 0 {
-            stash.flush(&mut page_heap, if is_kept { LARGE_BINS } else { 0 });
-            plan = page_heap.plan(request);
-        }
-        if plan.room.is_none() {
-            self.levy(&mut page_heap, request.pages);
-        } else if plan.is_trusted {
-            return (page_heap, plan);
-        }
+        let (stash, page_heap, plan) = self.prepare_with_stash(shard, request);
         drop(stash);
-        let page_heap = self.consult(page_heap, request, plan);
-        let plan = page_heap.plan(request);
-        (page_heap, plan)
+        self.confirm(page_heap, request, plan)
     }
 
-    /// Before the heap grows, flushes the other stashes as far as they hold over a 16th of it.
-    fn levy(&self, page_heap: &mut Pages<'_, M>, growth: usize) {
+    /// The first half of [`prepare`](Self::prepare). A plan that is trusted needs no second.
+    pub(super) fn prepare_with_stash(
+        &self,
+        shard: usize,
+        request: &Request,
+    ) -> (Guard<'_, Stash>, Pages<'_, M>, Plan) {
+        let (mut stash, mut page_heap) = (self.stash(shard).lock(), self.pages());
+        let mut plan = page_heap.plan(request);
+        if plan.room.is_none() {
+            // What was cut ahead for one class must not go back for each span of another.
+            if stash.span_pages > page_heap.state.in_spans / Self::CUT_AHEAD {
+                stash.flush_spans(&mut page_heap);
+            }
+            let is_buffer = request.role == Role::Large && BUFFER.contains(&request.pages);
+            if stash.block_pages() > usize::from(is_buffer) * BUFFER_RESERVE {
+                stash.flush_blocks(&mut page_heap);
+            }
+            plan = page_heap.plan(request);
+        }
+        if plan.room.is_none() && self.levy(&mut page_heap, request.pages) {
+            plan = page_heap.plan(request);
+        }
+        (stash, page_heap, plan)
+    }
+
+    /// Before the heap grows, flushes the other stashes as far as they hold over a 16th of it. Tells
+    /// whether it did.
+    fn levy(&self, page_heap: &mut Pages<'_, M>, growth: usize) -> bool {
         if let Some(rest) = page_heap.state.growth_until_levy.checked_sub(growth) {
             page_heap.state.growth_until_levy = rest;
-            return;
+            return false;
         }
         let (mut allowance, mut next) = (page_heap.state.in_use() / 16, LEVY_STEP);
         // Waiting here would break the lock order. The caller's own stash is locked too.
-        for mut stash in (0..SHARDS).filter_map(|shard| self.stash(shard).try_lock()) {
-            match allowance.checked_sub(stash.pages) {
+        for mut stash in (self.all_shards()).filter_map(|shard| self.stash(shard).try_lock()) {
+            match allowance.checked_sub(stash.pages()) {
                 Some(rest) => allowance = rest,
                 None => {
-                    stash.flush(page_heap, 0);
+                    stash.flush(page_heap);
                     next = 0;
                 }
             }
         }
         page_heap.state.growth_until_levy = next;
+        next == 0
     }
 }

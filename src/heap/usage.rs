@@ -1,7 +1,7 @@
 //! How much memory the heap holds, and in what state.
 
 use super::span::Shape;
-use super::{Heap, PAGE, SHARDS};
+use super::{Heap, PAGE};
 use crate::os::Memory;
 use crate::size_class::{CLASS_COUNT, Class};
 
@@ -12,7 +12,7 @@ pub(crate) struct Usage {
     pub(crate) resident: usize,
     pub(crate) occupied: usize,
     pub(crate) peak_occupied: usize,
-    /// Large blocks that are live, and the large blocks and spans in stashes.
+    /// Large blocks that are live or kept by threads, and the large blocks and spans in stashes.
     pub(crate) large: usize,
     pub(crate) stashed: usize,
     /// For each class, the blocks that have left their spans.
@@ -37,9 +37,9 @@ impl<M: Memory> Heap<M> {
                 shard_locks += depot.earlier_uses();
             }
         }
-        for stash in (0..SHARDS).map(|shard| self.stash(shard).lock()) {
-            stashed += stash.pages;
-            stashed_large += stash.pages - stash.span_pages;
+        for stash in self.all_shards().map(|shard| self.stash(shard).lock()) {
+            stashed += stash.pages();
+            stashed_large += stash.block_pages();
             shard_locks += stash.earlier_uses();
         }
         let state = self.pages().state;

@@ -6,7 +6,8 @@ use super::free_extents::FreeExtents;
 use super::pages::Pages;
 use super::regions::Region;
 use super::span::{Age, Shape};
-use super::{Block, Heap, PAGE, Pool, SHARDS};
+use super::stash::Stash;
+use super::{Block, Heap, MAX_SHARDS, PAGE, Pool};
 use crate::lock::Guard;
 use crate::os::Memory;
 use crate::size_class::Class;
@@ -51,29 +52,20 @@ impl<M: Memory> Heap<M> {
     /// Other threads may carry on: they wait only for the part being checked.
     pub(crate) fn verify<'a>(&self, cached: impl Fn(Class) -> &'a [Block]) -> Verdict {
         self.pages().verify()?;
-        for shard in 0..SHARDS {
-            let stash = self.stash(shard).lock();
-            let is_kept = |kept: &Extent| match kept.role.get() {
-                Role::Large => kept.is_stashed(),
-                Role::Span => kept.is_stashed() && kept.blocks.class().is_none(),
-                _ => false,
-            };
-            let pages: usize = stash.iter().map(|block| block.pages.get()).sum();
-            require(
-                stash.iter().all(is_kept) && pages == stash.pages,
-                "a freed large block or span is in use",
-                0,
-            )?;
+        for shard in self.all_shards() {
+            self.stash(shard).lock().verify()?;
         }
         Class::all().try_for_each(|class| self.verify_class(class, cached(class)))
     }
 
     fn verify_class(&self, class: Class, cached: &[Block]) -> Verdict {
-        let depots: [Guard<'_, Depot>; SHARDS] =
-            core::array::from_fn(|shard| self.depot(shard, class).lock());
+        let lock =
+            |shard| (self.all_shards().contains(&shard)).then(|| self.depot(shard, class).lock());
+        let depots: [Option<Guard<'_, Depot>>; MAX_SHARDS] = core::array::from_fn(lock);
+        let depots = depots.iter().flatten();
         let pages = self.pages();
         let shape = Shape::of(class);
-        let mut found = [Tally::default(); SHARDS];
+        let mut found = [Tally::default(); MAX_SHARDS];
         for span in pages.extents().filter(|extent| is_span_of(extent, class)) {
             let (blocks, at) = (&span.blocks, span.start.get().addr().get());
             let mapped = (span.page_range()).all(|page| ptr::eq(self.map.extent(page), span));
@@ -91,7 +83,7 @@ impl<M: Memory> Heap<M> {
             tally.free += blocks.free();
             tally.parked += blocks.parked();
         }
-        for (shard, depot) in depots.iter().enumerate() {
+        for (shard, depot) in depots.clone().enumerate() {
             let mut listed = 0;
             for age in [Age::Recent, Age::Idle, Age::Swept, Age::Hollow] {
                 for span in depot.list(age).iter() {
@@ -111,7 +103,7 @@ impl<M: Memory> Heap<M> {
             };
             require(recorded == found[shard], "a depot's counts are wrong", 0)?;
         }
-        let transfers = depots.iter().flat_map(|depot| depot.transfer.blocks());
+        let transfers = depots.flat_map(|depot| depot.transfer.blocks());
         self.verify_cached(class, transfers.chain(cached).copied())
     }
 
@@ -139,6 +131,26 @@ impl<M: Memory> Heap<M> {
             span.blocks.toggle(index);
         }
         verdict
+    }
+}
+
+impl Stash {
+    fn verify(&self) -> Verdict {
+        let is_kept = |kept: &Extent, role| kept.role.get() == role && kept.is_stashed();
+        let length = |extent: &Extent| extent.pages.get();
+        let are_free = self.blocks.iter().all(|block| is_kept(block, Role::Large))
+            && (self.spans())
+                .all(|span| is_kept(span, Role::Span) && span.blocks.class().is_none())
+            && self.blocks.iter().map(length).sum::<usize>() == self.blocks.pages
+            && self.spans().map(length).sum::<usize>() == self.span_pages;
+        require(are_free, "a freed large block or span is in use", 0)?;
+        let lent_end = |block: &Extent| length(block).checked_sub(block.loan()?);
+        let lent: Option<usize> = self.lent.iter().map(lent_end).sum();
+        require(
+            lent == Some(self.lent_pages),
+            "a stash's loans are wrong",
+            0,
+        )
     }
 }
 

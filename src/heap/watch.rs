@@ -76,6 +76,7 @@ impl Watches {
 impl<M: Memory> Heap<M> {
     /// Looks at the watched blocks, and tells whether any is being filled. The caller holds no lock.
     pub(crate) fn watch(&self) -> bool {
+        self.pressure.ask_for_watch(false);
         let watches = self.pages().state.watches.table.clone();
         let is_wanted = watches.iter().any(Option::is_some);
         let Some(written) = is_wanted.then(|| self.census()).flatten() else {

@@ -13,6 +13,7 @@ use crate::lock::{Lock, RawLock};
 use crate::size_class::{CLASS_COUNT, Class};
 use class_learner::ClassLearner;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use crossbeam_utils::CachePadded;
 use event::Event;
 use policy::{DEFAULT_ARM, Policy};
 use queue::Queue;
@@ -23,7 +24,7 @@ const REPORTS_PER_STEP: u32 = 8;
 
 /// Room for the reports of more than two steps, in case some come late.
 static EVENTS: Queue<Event, 1024> = Queue::new();
-static TICKETS: AtomicU32 = AtomicU32::new(0);
+static TICKETS: CachePadded<AtomicU32> = CachePadded::new(AtomicU32::new(0));
 
 struct Learners {
     is_on: bool,

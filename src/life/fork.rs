@@ -31,9 +31,13 @@ static FIRST: extern "C" fn() = install_handlers;
 
 /// In the order in which to take them. The locks that are held over long work are not among them.
 fn every_lock() -> impl Iterator<Item = &'static RawLock> {
-    let outer = [config::lock(), learn::lock(), registry::lock()];
+    let outer = [config::lock(), learn::lock()];
     let guest = GUEST.get().map(|guest| (guest.lock)());
-    outer.into_iter().chain(HEAP.locks()).chain(guest)
+    outer
+        .into_iter()
+        .chain(registry::locks())
+        .chain(HEAP.locks())
+        .chain(guest)
 }
 
 extern "C" fn before_fork() {

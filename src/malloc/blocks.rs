@@ -3,7 +3,7 @@
 use super::MIN_ALIGN;
 use crate::heap::{Block, HEAP};
 use crate::size_class::{Class, MAX_SMALL};
-use crate::{cache, os, reporting, slow_path};
+use crate::{cache, os, reporting, slow_path, zeros};
 use core::alloc::Layout;
 
 /// `align` is a power of two, and at least [`MIN_ALIGN`].
@@ -17,7 +17,7 @@ pub(super) fn allocate(size: usize, align: usize, zeroed: bool) -> Option<Block>
     let block = cache::pop(class).or_else(|| allocate_slowly(class))?;
     if zeroed {
         // SAFETY: the new block has at least `size` bytes.
-        unsafe { block.write_bytes(0, size) };
+        unsafe { zeros::clear(block, size) };
     }
     Some(block)
 }
@@ -103,7 +103,7 @@ pub(super) unsafe fn resize(block: Block, size: usize) -> Option<Block> {
             // C programs count on shrinking never to fail.
             return (size <= held).then_some(block);
         };
-        target.copy_from_nonoverlapping(block, held.min(size));
+        zeros::copy(block, target, held.min(size), false);
         free(block);
         Some(target)
     }

@@ -13,12 +13,14 @@ mod memory;
 #[cfg_attr(all(native, windows), path = "windows/mod.rs")]
 #[cfg_attr(not(native), path = "unsupported.rs")]
 mod platform;
+mod processors;
 
 pub(crate) use fork_gate::ForkGate;
 #[cfg(initial_exec)]
 pub(crate) use initial_exec::*;
 pub(crate) use memory::{HUGE_PAGE, MAP_GRANULE, Memory};
 pub(crate) use platform::*;
+pub(crate) use processors::processors;
 
 /// The real operating system.
 pub(crate) struct Kernel;

@@ -7,7 +7,7 @@ use super::registry::{self, Shared};
 use super::thread_cache::ThreadCache;
 use crate::heap::{Block, HEAP, TO_SPANS};
 use crate::lock::{self, Lock};
-use crate::size_class::Class;
+use crate::size_class::{Class, MAX_SMALL};
 use crate::sync::heavy_fence;
 use core::mem::MaybeUninit;
 
@@ -35,7 +35,7 @@ pub(crate) fn collect_now(own: Option<&ThreadCache>) -> usize {
 fn room(shared: &Shared) -> usize {
     let lists = shared.lists.all();
     let room = lists.map(|(class, list)| list.observe().1 * class.size().max(LEAST_WEIGHT));
-    room.sum()
+    room.sum::<usize>() + shared.buffers.room()
 }
 
 fn run_rounds(count: usize, trivial_room: usize, own: Option<&ThreadCache>) -> usize {
@@ -49,8 +49,8 @@ fn run_rounds(count: usize, trivial_room: usize, own: Option<&ThreadCache>) -> u
     let mut bytes = 0;
     for _ in 0..count {
         let mut total_room = 0;
-        // SAFETY: this thread holds `ROUND`, so the walks and rounds are the only ones. The
-        // registry's lock is the handovers', and the fence lies between the last two walks.
+        // SAFETY: this thread holds `ROUND`, so the walks and rounds are the only ones. A
+        // roll's lock is that of its handovers, and the fence lies between the last two walks.
         unsafe {
             registry::walk(|shared| {
                 if total_room <= trivial_room && is_wanted(shared) {
@@ -78,6 +78,11 @@ fn run_rounds(count: usize, trivial_room: usize, own: Option<&ThreadCache>) -> u
                             bytes += blocks.len() * class.size();
                             work += blocks.len();
                         });
+                    if shared.handover.is_emptied() {
+                        bytes += shared.buffers.bytes();
+                        work += shared.buffers.bytes() / MAX_SMALL;
+                        shared.buffers.with(|buffers| buffers.flush(&HEAP));
+                    }
                 }
                 work
             });

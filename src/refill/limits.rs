@@ -1,6 +1,6 @@
 //! How long each of a thread's lists may be, and where its slots live.
 
-use super::take_one;
+use super::take_record;
 use super::thread_cache::ThreadCache;
 use crate::cache::{MAX_LIMIT, SPARE_SLOTS};
 use crate::heap::{Block, HEAP, TO_SPANS, TO_TRANSFER};
@@ -110,7 +110,7 @@ impl ThreadCache {
         let array = match storage_for(limit) {
             None => NonNull::new(self.starter_slots(class)),
             storage if storage == old_storage => old_array,
-            Some(storage) => take_one(self.shared.shard(), storage).map(NonNull::cast),
+            Some(storage) => take_record(self.shared.shard(), storage).map(NonNull::cast),
         };
         let Some(array) = array else { return };
         let others = self.budget.committed.get() - commitment(class, list.limit());

@@ -1,5 +1,6 @@
 //! Each thread's cache: how its lists are refilled, drained and sized, and taken back once it parks.
 
+mod buffers;
 mod collect;
 mod limits;
 pub(crate) mod registry;
@@ -20,4 +21,9 @@ pub(crate) fn take_one(shard: usize, class: Class) -> Option<Block> {
     let (count, _) = HEAP.take(shard, class, &mut slot);
     // SAFETY: the heap set as many slots as it counted.
     (count == 1).then(|| unsafe { slot[0].assume_init() })
+}
+
+/// Takes a block for the cache itself, on behalf of a thread in `shard`.
+fn take_record(shard: usize, class: Class) -> Option<Block> {
+    take_one(HEAP.shard_for_records(shard), class)
 }

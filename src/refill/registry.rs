@@ -1,21 +1,25 @@
-//! The list of thread caches: it spreads threads over the shards, and adds up their counts.
+//! The thread caches, on one roll for each shard: spreads threads over those, and adds up their counts.
 
+use super::buffers::SharedBuffers;
 use super::limits::storage_for;
 use super::thread_cache::ThreadCache;
 use crate::cache::{Busy, FreeLists, Handover};
-use crate::heap::SHARDS;
+use crate::heap::{HEAP, MAX_SHARDS};
 use crate::lock::{Lock, RawLock};
 use crate::size_class::{CLASS_COUNT, Class};
 use crate::sync::AtomicU64;
 use core::ptr;
-use core::sync::atomic::{AtomicPtr, AtomicU32, AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::Ordering::{AcqRel, Relaxed};
+use core::sync::atomic::{AtomicPtr, AtomicU32, AtomicUsize};
+use crossbeam_utils::CachePadded;
 
 /// The part of a cache that other threads may reach. Only its owner writes the counts, the handover
-/// guards the lists, and the rest is written under the registry's lock.
+/// guards the lists and the buffers, and the rest is written under the lock of its roll.
 #[repr(C)]
 pub(super) struct Shared {
     pub(super) lists: FreeLists,
     pub(super) handover: Handover,
+    pub(super) buffers: SharedBuffers,
     shard: AtomicUsize,
     serial: AtomicU32,
     refills: [AtomicU64; CLASS_COUNT],
@@ -33,6 +37,7 @@ impl Shared {
         Self {
             lists: FreeLists::new(),
             handover: Handover::new(),
+            buffers: SharedBuffers::new(),
             shard: AtomicUsize::new(0),
             serial: AtomicU32::new(0),
             refills: [const { AtomicU64::new(0) }; CLASS_COUNT],
@@ -48,7 +53,7 @@ impl Shared {
     pub(super) unsafe fn enter(&self) -> Busy<'_> {
         let lists = self.lists.all().map(|(_, list)| list);
         // SAFETY: the caller's promise.
-        unsafe { self.handover.enter(lists, || REGISTRY.lock()) }
+        unsafe { self.handover.enter(lists, || ROLLS[self.shard()].lock()) }
     }
 
     pub(super) fn shard(&self) -> usize {
@@ -101,44 +106,93 @@ pub(crate) struct ClassTotals {
     pub(crate) internal: usize,
 }
 
-/// Invariant: every cache that is linked from `first` is alive, and `cursor` is null or one of them.
-struct Registry {
-    first: AtomicPtr<Shared>,
-    /// Where [`walk`] goes on.
-    cursor: AtomicPtr<Shared>,
-    /// How many threads use each shard.
-    loads: [u32; SHARDS],
-    serial: u32,
-    exited: [ClassTotals; CLASS_COUNT],
-}
-
-static REGISTRY: Lock<Registry> = Lock::new(Registry {
-    first: AtomicPtr::new(ptr::null_mut()),
-    cursor: AtomicPtr::new(ptr::null_mut()),
-    loads: [0; SHARDS],
-    serial: 0,
-    exited: [ClassTotals {
+impl ClassTotals {
+    const NONE: Self = Self {
         refills: 0,
         drains: 0,
         hits: 0,
         cached: 0,
         internal: 0,
-    }; CLASS_COUNT],
+    };
+}
+
+/// The counts of all threads' caches.
+pub(crate) struct Totals {
+    pub(crate) classes: [ClassTotals; CLASS_COUNT],
+    /// The bytes of the large blocks that threads keep.
+    pub(crate) buffers: usize,
+    /// How often the rolls were locked.
+    pub(crate) locks: u64,
+}
+
+/// Invariant: every cache that is linked from `first` is alive, and `cursor` is null or one of them.
+struct Roll {
+    first: AtomicPtr<Shared>,
+    /// Where [`walk`] goes on.
+    cursor: AtomicPtr<Shared>,
+    exited: [ClassTotals; CLASS_COUNT],
+}
+
+static ROLLS: [CachePadded<Lock<Roll>>; MAX_SHARDS] = [const {
+    CachePadded::new(Lock::new(Roll {
+        first: AtomicPtr::new(ptr::null_mut()),
+        cursor: AtomicPtr::new(ptr::null_mut()),
+        exited: [ClassTotals::NONE; CLASS_COUNT],
+    }))
+}; MAX_SHARDS];
+
+/// What every thread writes as it starts and ends.
+struct Census {
+    /// The running threads that have a cache: in all, and in each shard.
+    running: AtomicU32,
+    loads: [AtomicU32; MAX_SHARDS],
+    serial: AtomicU32,
+    /// One past the last shard that has ever had a thread.
+    reach: AtomicUsize,
+}
+
+static CENSUS: CachePadded<Census> = CachePadded::new(Census {
+    running: AtomicU32::new(0),
+    loads: [const { AtomicU32::new(0) }; MAX_SHARDS],
+    serial: AtomicU32::new(0),
+    reach: AtomicUsize::new(0),
 });
 
-impl Registry {
+impl Roll {
     fn follow(&self, link: &AtomicPtr<Shared>) -> Option<&Shared> {
-        // SAFETY: linked caches are alive, and stay linked while the registry is borrowed.
+        // SAFETY: linked caches are alive, and stay linked while the roll is borrowed.
         unsafe { link.load(Relaxed).as_ref() }
     }
 }
 
-pub(crate) fn lock() -> &'static RawLock {
-    REGISTRY.raw()
+fn rolls_in_use() -> &'static [CachePadded<Lock<Roll>>] {
+    &ROLLS[..CENSUS.reach.load(Relaxed)]
 }
 
-pub(crate) fn lock_count() -> u64 {
-    REGISTRY.lock().earlier_uses()
+/// Only a fork holds more than one.
+pub(crate) fn locks() -> impl Iterator<Item = &'static RawLock> {
+    ROLLS[HEAP.thread_shards()].iter().map(|roll| roll.raw())
+}
+
+/// Joins the least used shard. Threads that start at the same moment try a few times to differ.
+fn join_shard() -> usize {
+    let mut tries = 0..4;
+    loop {
+        let loads = (HEAP.thread_shards()).map(|shard| (CENSUS.loads[shard].load(Relaxed), shard));
+        let (least, shard) = loads.min().unwrap_or_default();
+        if CENSUS.loads[shard].fetch_add(1, Relaxed) <= least || tries.next().is_none() {
+            CENSUS.reach.fetch_max(shard + 1, Relaxed);
+            CENSUS.running.fetch_add(1, Relaxed);
+            return shard;
+        }
+        CENSUS.loads[shard].fetch_sub(1, Relaxed);
+    }
+}
+
+/// Tells whether no running thread has a cache now.
+fn leave_shard(shard: usize) -> bool {
+    CENSUS.loads[shard].fetch_sub(1, Relaxed);
+    CENSUS.running.fetch_sub(1, AcqRel) == 1
 }
 
 /// Lets `build` make a cache on the least used shard, and registers it.
@@ -148,42 +202,43 @@ pub(crate) fn lock_count() -> u64 {
 pub(super) unsafe fn add(
     build: impl FnOnce(usize) -> Option<&'static ThreadCache>,
 ) -> Option<&'static ThreadCache> {
-    let mut registry = REGISTRY.lock();
-    let shard = (0..SHARDS).min_by_key(|&shard| registry.loads[shard])?;
-    registry.serial = registry.serial.saturating_add(1);
-    let cache = build(shard)?;
+    let shard = join_shard();
+    let roll = ROLLS[shard].lock();
+    let Some(cache) = build(shard) else {
+        leave_shard(shard);
+        return None;
+    };
     let shared = &cache.shared;
     shared.shard.store(shard, Relaxed);
-    shared.serial.store(registry.serial, Relaxed);
-    shared.next.store(registry.first.load(Relaxed), Relaxed);
+    let serial = CENSUS.serial.fetch_add(1, Relaxed).wrapping_add(1);
+    shared.serial.store(serial, Relaxed);
+    shared.next.store(roll.first.load(Relaxed), Relaxed);
     let link = ptr::from_ref(shared).cast_mut();
-    if let Some(next) = registry.follow(&registry.first) {
+    if let Some(next) = roll.follow(&roll.first) {
         next.previous.store(link, Relaxed);
     }
-    registry.first.store(link, Relaxed);
-    registry.loads[shard] += 1;
+    roll.first.store(link, Relaxed);
     Some(cache)
 }
 
 /// Unregisters a flushed cache, and tells whether it was the last one of a running thread.
 pub(super) fn remove(shared: &Shared) -> bool {
-    let mut registry = REGISTRY.lock();
-    let previous = registry.follow(&shared.previous);
-    let incoming = previous.map_or(&registry.first, |previous| &previous.next);
+    let mut roll = ROLLS[shared.shard()].lock();
+    let previous = roll.follow(&shared.previous);
+    let incoming = previous.map_or(&roll.first, |previous| &previous.next);
     incoming.store(shared.next.load(Relaxed), Relaxed);
-    if let Some(next) = registry.follow(&shared.next) {
+    if let Some(next) = roll.follow(&shared.next) {
         next.previous.store(shared.previous.load(Relaxed), Relaxed);
     }
-    if ptr::eq(registry.cursor.load(Relaxed), shared) {
-        registry.cursor.store(shared.next.load(Relaxed), Relaxed);
+    if ptr::eq(roll.cursor.load(Relaxed), shared) {
+        roll.cursor.store(shared.next.load(Relaxed), Relaxed);
     }
-    shared.add_to(&mut registry.exited);
-    registry.loads[shared.shard()] -= 1;
-    registry.loads == [0; SHARDS]
+    shared.add_to(&mut roll.exited);
+    leave_shard(shared.shard())
 }
 
-/// Visits, under the lock, every cache that is registered from start to end. `visit` tells how many
-/// blocks it moved, so that others never wait for much more than one cache's worth.
+/// Visits, under the lock of its roll, every cache that is registered from start to end. `visit` tells
+/// how many blocks it moved, so that others never wait for much more than one cache's worth.
 ///
 /// # Safety
 /// No other walk is under way.
@@ -191,13 +246,15 @@ pub(super) unsafe fn walk(mut visit: impl FnMut(&Shared) -> usize) {
     /// About what one hold of the lock may cost, and what a bare visit does, in blocks moved.
     const STEP: usize = 8192;
     const VISIT: usize = 32;
-    let (mut registry, mut work) = (REGISTRY.lock(), 0);
-    registry.cursor.store(registry.first.load(Relaxed), Relaxed);
-    while let Some(shared) = registry.follow(&registry.cursor) {
-        registry.cursor.store(shared.next.load(Relaxed), Relaxed);
-        work += VISIT + visit(shared);
-        if work >= STEP {
-            (registry, work) = (registry.let_waiters_in(), 0);
+    for roll in rolls_in_use() {
+        let (mut roll, mut work) = (roll.lock(), 0);
+        roll.cursor.store(roll.first.load(Relaxed), Relaxed);
+        while let Some(shared) = roll.follow(&roll.cursor) {
+            roll.cursor.store(shared.next.load(Relaxed), Relaxed);
+            work += VISIT + visit(shared);
+            if work >= STEP {
+                (roll, work) = (roll.let_waiters_in(), 0);
+            }
         }
     }
 }
@@ -206,20 +263,31 @@ pub(super) unsafe fn walk(mut visit: impl FnMut(&Shared) -> usize) {
 /// and after.
 pub(crate) fn after_fork(survivor: Option<&ThreadCache>) {
     let survivor = survivor.map(ThreadCache::shard);
-    // It is held only if the fork was in a signal handler.
-    if let Some(mut registry) = REGISTRY.try_lock() {
-        registry.loads = core::array::from_fn(|shard| (survivor == Some(shard)).into());
+    CENSUS.running.store(survivor.is_some().into(), Relaxed);
+    for (shard, load) in CENSUS.loads.iter().enumerate() {
+        load.store((survivor == Some(shard)).into(), Relaxed);
     }
 }
 
-/// The counts of all threads' caches.
-pub(crate) fn totals() -> [ClassTotals; CLASS_COUNT] {
-    let registry = REGISTRY.lock();
-    let mut totals = registry.exited;
-    let first = registry.follow(&registry.first);
-    for shared in core::iter::successors(first, |shared| registry.follow(&shared.next)) {
-        shared.add_to(&mut totals);
-        totals[ThreadCache::CLASS.index()].internal += 1;
+pub(crate) fn totals() -> Totals {
+    let mut totals = Totals {
+        classes: [ClassTotals::NONE; CLASS_COUNT],
+        buffers: 0,
+        locks: 0,
+    };
+    for roll in rolls_in_use().iter().map(|roll| roll.lock()) {
+        totals.locks += roll.earlier_uses();
+        for (sum, exited) in totals.classes.iter_mut().zip(&roll.exited) {
+            sum.refills += exited.refills;
+            sum.drains += exited.drains;
+            sum.hits += exited.hits;
+        }
+        let first = roll.follow(&roll.first);
+        for shared in core::iter::successors(first, |shared| roll.follow(&shared.next)) {
+            shared.add_to(&mut totals.classes);
+            totals.classes[ThreadCache::CLASS.index()].internal += 1;
+            totals.buffers += shared.buffers.bytes();
+        }
     }
     totals
 }

@@ -2,8 +2,8 @@
 
 use super::limits::{Budget, STARTER_SLOTS};
 use super::registry::{self, Shared};
-use super::take_one;
 use super::upkeep::Clock;
+use super::{take_one, take_record};
 use crate::cache::{self, Busy, FreeList};
 use crate::heap::{Block, Corruption, HEAP, PAGE, Route, TO_SPANS, TO_TRANSFER};
 use crate::learn::event::Traffic;
@@ -58,7 +58,7 @@ pub(crate) struct ThreadCache {
 
 /// A cache that its thread is working on, in a slow path. Nothing may allocate while this lives.
 pub(crate) struct Entered<'a> {
-    cache: &'a ThreadCache,
+    pub(super) cache: &'a ThreadCache,
     _busy: Busy<'a>,
 }
 
@@ -84,7 +84,8 @@ impl Entered<'_> {
     }
 
     /// Hands every block back, and all slots but the starter ones.
-    pub(crate) fn flush(self, depth: usize) {
+    pub(crate) fn flush(mut self, depth: usize) {
+        self.with_buffers(|buffers| buffers.flush(&HEAP));
         for class in self.cache.classes() {
             self.cache.drain(class, usize::MAX, depth);
             self.cache.set_limit(class, 0);
@@ -118,7 +119,7 @@ impl ThreadCache {
         // uninstalls its lists before it frees it.
         unsafe {
             let cache = registry::add(|shard| {
-                place = take_one(shard, Self::CLASS).map(NonNull::cast);
+                place = take_record(shard, Self::CLASS).map(NonNull::cast);
                 Self::write_new(place?);
                 Some(place?.as_ref())
             })?;
@@ -151,6 +152,14 @@ impl ThreadCache {
         // allocates inside one.
         let _busy = unsafe { self.shared.enter() };
         Entered { cache: self, _busy }
+    }
+
+    /// Fails if a collector has been here, which must be followed by a whole slow path.
+    #[inline]
+    pub(crate) fn enter_if_open(&self) -> Option<Entered<'_>> {
+        // SAFETY: as in `enter`.
+        let _busy = unsafe { self.shared.handover.enter_if_open() }?;
+        Some(Entered { cache: self, _busy })
     }
 
     pub(crate) fn shard(&self) -> usize {

@@ -138,13 +138,22 @@ impl ThreadCache {
         let near_limit = HEAP.is_near_limit();
         let crossed = self.clock.near_limit.replace(near_limit) != near_limit;
         if self.clock.epoch.replace(epoch) != epoch || crossed {
-            let _entered = self.enter();
+            let mut entered = self.enter();
             self.end_window();
             let was_purged = self.clock.purges.replace(purges) != purges;
             self.classes()
                 .for_each(|class| self.review(class, was_purged));
+            entered.with_buffers(|buffers| match near_limit {
+                true => buffers.flush(&HEAP),
+                false if was_purged => buffers.review(&HEAP),
+                false => {}
+            });
         }
-        self.clock.take_load()
+        let load = self.clock.take_load();
+        if load.bytes > 0 && self.shared.buffers.bytes() > 0 {
+            (self.enter()).with_buffers(|buffers| buffers.note_load(&HEAP));
+        }
+        load
     }
 
     /// Reports each list's traffic, if this thread is among those sampled, and starts a new window.

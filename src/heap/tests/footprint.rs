@@ -50,7 +50,7 @@ impl Program {
                 .allocate_large(0, layout(size, 8), zeroed)
                 .unwrap(),
         };
-        self.heap.keep_to_limit();
+        self.heap.settle();
         block
     }
 
@@ -69,7 +69,7 @@ impl Program {
     fn grow(&mut self, block: Block, from: usize, to: usize) -> Block {
         // SAFETY: the callers pass live large blocks.
         let block = unsafe { self.heap.resize_large(0, block, layout(from, 8), to) };
-        self.heap.keep_to_limit();
+        self.heap.settle();
         block.unwrap()
     }
 

@@ -7,17 +7,14 @@ fn a_stash_serves_its_shard_and_gives_way_before_the_heap_grows() {
     let heap = Model::with_one_pool().heap;
     let allocate = |shard, size| heap.allocate_large(shard, layout(size, 8), false).unwrap();
     let blocks = [(); 100].map(|()| allocate(3, 100_000));
-    // SAFETY: they are live and large.
-    blocks
-        .iter()
+    for block in blocks {
         // SAFETY: each is live, and freed once.
-        .for_each(|&block| _ = unsafe { heap.free_large(block) });
+        unsafe { heap.free_large(block) };
+    }
     let kept = heap.usage().stashed;
-    assert!((7 * MIB..=8 * MIB).contains(&kept));
-    allocate(4, 100_000);
-    allocate(3, 50_000);
-    assert_eq!(heap.usage().stashed, kept);
-    assert!(blocks.contains(&allocate(3, 90_000)) && heap.usage().stashed < kept);
+    assert_eq!(kept, 100 * 25 * PAGE);
+    assert!(blocks.contains(&allocate(3, 100_000)));
+    assert_eq!(heap.usage().stashed, kept - 25 * PAGE);
     let resident = heap.usage().resident;
     while heap.usage().stashed > 0 {
         heap.take(
@@ -33,7 +30,7 @@ fn a_stash_serves_its_shard_and_gives_way_before_the_heap_grows() {
 fn idle_stashes_serve_a_shard_that_grows() {
     let heap = Model::with_one_pool().heap;
     let burst = |shard| [(); 70].map(|()| heap.allocate_large(shard, layout(100_000, 8), false));
-    for shard in 0..SHARDS {
+    for shard in heap.thread_shards() {
         for block in burst(shard) {
             // SAFETY: it is live and large.
             unsafe { heap.free_large(block.unwrap()) };
@@ -72,8 +69,13 @@ fn a_structure_larger_than_the_stash_comes_back_in_one_run() {
     model.free(&blocks, TO_SPANS);
     let again = build(&mut model);
     assert!(again.is_sorted());
+    let cut_ahead = model.heap.usage().stashed;
     model.free(&again[..160], TO_SPANS);
-    assert_eq!(model.heap.usage().stashed, 160 * 4096, "it fills again");
+    assert_eq!(
+        model.heap.usage().stashed - cut_ahead,
+        160 * 4096,
+        "it fills again"
+    );
 }
 
 #[test]
@@ -94,4 +96,67 @@ fn kept_spans_come_back_in_order_for_any_class_without_the_page_lock() {
     assert!(again.is_sorted());
     assert_eq!(heap.usage().page_locks, locks + 1, "one is for counting");
     heap.verify(|_| &[]).unwrap();
+}
+
+#[test]
+fn what_is_lent_beyond_a_request_comes_back_at_a_flush() {
+    for (held, asked) in [(MIB, 300_000), (100_000, 40_000), (8 * MIB, 3 * MIB)] {
+        for is_shrunk in [false, true] {
+            let mut model = Model::with_one_pool();
+            let block = model.large(layout(held, 8), false).unwrap();
+            let again = if is_shrunk {
+                model.resize(block, asked)
+            } else {
+                model.free(&[block], TO_SPANS);
+                model.stamp = 0;
+                model.large(layout(asked, 8), false)
+            };
+            assert_eq!(again, Some(block));
+            let used = asked.next_multiple_of(PAGE);
+            assert_eq!(model.heap.usage().large, used);
+            assert_eq!(model.heap.usage().occupied, held.next_multiple_of(PAGE));
+            model.heap.flush_stashes();
+            assert_eq!(model.heap.usage().occupied, used);
+            model.verify();
+            model.free_all();
+        }
+    }
+}
+
+#[test]
+fn flushes_race_with_the_owners_of_lent_blocks() {
+    let heap = Model::with_one_pool().heap;
+    let rounds = if std::env::var_os("QEMU").is_some() {
+        500
+    } else {
+        5000
+    };
+    std::thread::scope(|scope| {
+        let heap = &heap;
+        let owners = [1, 2].map(|byte| {
+            scope.spawn(move || {
+                let mut rng = fastrand::Rng::with_seed(byte.into());
+                for _ in 0..rounds {
+                    let [first, second] = [(); 2].map(|()| rng.usize(40_000..200_000));
+                    let block = heap.allocate_large(0, layout(first, 8), false).unwrap();
+                    // SAFETY: the block is live, with the sizes given.
+                    unsafe {
+                        block.write_bytes(byte, first);
+                        let block = heap
+                            .resize_large(0, block, layout(first, 8), second)
+                            .unwrap();
+                        assert!(holds(block, first.min(second), byte));
+                        block.write_bytes(byte, second);
+                        assert!(holds(block, second, byte));
+                        heap.free_large(block);
+                    }
+                }
+            })
+        });
+        while !owners.iter().all(|owner| owner.is_finished()) {
+            heap.flush_stashes();
+        }
+    });
+    heap.purge(Reach::All);
+    assert_eq!((heap.verify(|_| &[]), heap.usage().occupied), (Ok(()), 0));
 }

@@ -27,6 +27,28 @@ pub(crate) fn read_file<'a>(path: &CStr, buffer: &'a mut [u8]) -> Option<&'a [u8
     buffer.get(..usize::try_from(len).ok()?)
 }
 
+/// Gives this thread an empty table of descriptors. What it opens then takes no number that the
+/// program counts on, and the program cannot close it. Kernels before 5.9 cannot.
+pub(super) fn keep_files_apart() {
+    const UNSHARE: u32 = 1 << 1;
+    // SAFETY: the call takes plain values, and closes only this thread's copies.
+    unsafe { libc::syscall(libc::SYS_close_range, 0, u32::MAX, UNSHARE) };
+}
+
+/// How such a thread reaches the program's standard error, unless that is a socket.
+pub(super) fn write_stderr_of_process(bytes: &[u8]) {
+    let flags = libc::O_WRONLY | libc::O_APPEND | libc::O_NOCTTY | libc::O_NONBLOCK;
+    let path = c"/proc/self/fd/2".as_ptr();
+    // SAFETY: the path is terminated, the slice is readable, and the descriptor is ours.
+    unsafe {
+        let file = libc::syscall(libc::SYS_openat, libc::AT_FDCWD, path, flags);
+        if file >= 0 {
+            libc::syscall(libc::SYS_write, file, bytes.as_ptr(), bytes.len());
+            libc::syscall(libc::SYS_close, file);
+        }
+    }
+}
+
 /// A new thread inherits the real-time policy and the pinning of its starter. This undoes both, by
 /// calls that it makes only when needed, as sandboxes often forbid them.
 pub(super) fn become_ordinary_thread() {

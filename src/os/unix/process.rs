@@ -59,7 +59,11 @@ pub(super) fn uncancellable<T>(call: impl FnOnce() -> T) -> T {
 pub(crate) fn write_stderr(bytes: &[u8]) {
     // SAFETY: the slice is readable for its length.
     uncancellable(|| unsafe {
-        libc::write(libc::STDERR_FILENO, bytes.as_ptr().cast(), bytes.len())
+        let _written = libc::write(libc::STDERR_FILENO, bytes.as_ptr().cast(), bytes.len());
+        #[cfg(target_os = "linux")]
+        if _written < 0 && super::system::errno_location().read() == libc::EBADF {
+            super::system::write_stderr_of_process(bytes);
+        }
     });
 }
 

@@ -32,7 +32,10 @@ impl Thread {
     pub(crate) fn spawn(name: &CStr, run: fn()) -> io::Result<Self> {
         extern "C" fn enter(run: *mut c_void) -> *mut c_void {
             #[cfg(target_os = "linux")]
-            system::become_ordinary_thread();
+            {
+                system::become_ordinary_thread();
+                system::keep_files_apart();
+            }
             // SAFETY: `spawn` passes a `fn()`.
             unsafe { core::mem::transmute::<*mut c_void, fn()>(run)() };
             ptr::without_provenance_mut(system::task_id())
