@@ -3,6 +3,7 @@
 mod background;
 #[cfg(feature = "checked")]
 mod checked;
+mod footprint;
 mod fork;
 mod learning;
 mod limit;
@@ -26,6 +27,7 @@ use std::process::ExitCode;
 fn main() -> ExitCode {
     let scenarios = [
         memory::SCENARIOS,
+        footprint::SCENARIOS,
         threads::SCENARIOS,
         fork::SCENARIOS,
         privileges::SCENARIOS,

@@ -10,7 +10,6 @@ use std::hint::black_box;
 crate::scenarios![
     a_small_address_space_is_usable_and_recovers on Linux after "ulimit -v 262144",
     memory_of_one_class_serves_another,
-    barely_used_buffers_stay_small on Linux,
     fork_works_with_more_reserved_than_the_machine_has on Linux,
     many_large_blocks_share_few_mappings on Linux,
     a_fresh_zeroed_block_is_not_touched on Hardware,
@@ -138,20 +137,6 @@ fn purge_returns_address_space() {
     banditalloc::purge();
     let thread = std::thread::Builder::new().stack_size(128 * MIB);
     thread.spawn(|| {}).unwrap().join().unwrap();
-}
-
-#[cfg(target_os = "linux")]
-fn barely_used_buffers_stay_small() {
-    for (count, capacity) in [(500, MIB), (5000, 64 * KIB)] {
-        let before = rss();
-        let buffer = |_| {
-            let mut buffer = Vec::with_capacity(capacity);
-            buffer.extend([1u8; 100]);
-            buffer
-        };
-        std::mem::forget(black_box(Vec::from_iter((0..count).map(buffer))));
-        assert_below!(rss(), before + count * capacity / 4);
-    }
 }
 
 #[cfg(target_os = "linux")]
