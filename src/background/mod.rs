@@ -125,7 +125,7 @@ fn wake(own: Option<&ThreadCache>, call: Call, bytes: usize) {
             && let Some(mut thread) = THREAD.try_lock()
             && MODE.load(Relaxed) == DORMANT
         {
-            start_if_safe(&mut thread);
+            start_if_safe(&mut thread, true);
         }
     }
     if !is_running() {
@@ -137,11 +137,11 @@ fn put_off(delay: Duration) {
     NOT_BEFORE.store(millis(os::coarse_now() + delay), Relaxed);
 }
 
-fn start_if_safe(thread: &mut Option<Thread>) {
+fn start_if_safe(thread: &mut Option<Thread>, may_be_dropping_root: bool) {
     let config = *config::current();
     if !config.background || !config.learn && config.purge_delay.is_none() {
         MODE.store(SLOW_PATHS, Relaxed);
-    } else if is_in_charge() && os::can_take_a_thread() {
+    } else if is_in_charge() && os::can_take_a_thread(may_be_dropping_root) {
         _ = spawn(thread);
     } else {
         put_off(RETRY_DELAY);
@@ -204,17 +204,21 @@ pub(crate) fn review(unneeded: bool) {
 /// Makes a call that changes this thread alone. If that is the main thread, the background thread ends
 /// first, and then starts as a copy of it. Another thread's change is not meant for the process.
 #[cfg(stand_ins)]
-pub(crate) fn without_thread<T>(call: impl FnOnce() -> T) -> T {
+pub(crate) fn without_thread<T>(changes_namespaces: bool, call: impl FnOnce() -> T) -> T {
     /// The process whose thread is still to be started again.
     static OWED_TO: AtomicU32 = AtomicU32::new(0);
-    if !is_in_charge() || !os::is_main_thread() || THREAD.is_held_here() {
+    // Without a thread this adds no system call, which a sandbox might forbid.
+    let is_concerned = is_running() || OWED_TO.load(Relaxed) != 0;
+    if !is_concerned || !is_in_charge() || !os::is_main_thread() || THREAD.is_held_here() {
         return call();
     }
     let mut thread = THREAD.lock();
     let has_ended = stop(&mut thread);
     let result = call();
     if has_ended || OWED_TO.load(Relaxed) == os::process_id() {
-        start_if_safe(&mut thread);
+        // A new user namespace only looks like that: it gives every capability, and no user yet.
+        let may_be_dropping_root = !(has_ended && changes_namespaces);
+        start_if_safe(&mut thread, may_be_dropping_root);
         let is_put_off = MODE.load(Relaxed) == DORMANT;
         OWED_TO.store(if is_put_off { os::process_id() } else { 0 }, Relaxed);
     }
@@ -261,7 +265,8 @@ pub(crate) unsafe fn after_fork(is_heap_at_rest: bool) {
     note_process();
     // SAFETY: the caller's promise.
     unsafe { THREAD.reset(None) };
-    _ = MODE.compare_exchange(THREAD_RUNS, DORMANT, Relaxed, Relaxed);
+    // Even if the parent could have no thread, as after it has made a PID namespace for this child.
+    MODE.store(DORMANT, Relaxed);
     put_off(FORK_DELAY);
     stand_in::restart();
     if is_heap_at_rest && HEAP.is_big() {

@@ -17,18 +17,28 @@ type Word = usize;
 /// As for the system call.
 unsafe extern "C" fn make(number: c_long, a: Word, b: Word, c: Word, d: Word, e: Word) -> c_long {
     use libc::{PR_CAP_AMBIENT, PR_CAPBSET_DROP, PR_SET_KEEPCAPS, PR_SET_SECUREBITS};
-    let changes_thread = number != libc::SYS_prctl
-        || matches!(
-            a as c_int,
-            PR_SET_KEEPCAPS | PR_SET_SECUREBITS | PR_CAPBSET_DROP
-        )
-        || a as c_int == PR_CAP_AMBIENT && b != libc::PR_CAP_AMBIENT_IS_SET as Word;
+    let changes_thread = match (number, a as c_int) {
+        (libc::SYS_prctl, PR_SET_KEEPCAPS | PR_SET_SECUREBITS | PR_CAPBSET_DROP) => true,
+        (libc::SYS_prctl, PR_CAP_AMBIENT) => b != libc::PR_CAP_AMBIENT_IS_SET as Word,
+        // It is repeated before each filter of system calls, and an earlier one may forbid threads.
+        (libc::SYS_prctl, libc::PR_SET_NO_NEW_PRIVS) => {
+            background::is_running() && may_gain_privileges()
+        }
+        _ => number != libc::SYS_prctl,
+    };
     // SAFETY: the caller's promise.
     let call = || unsafe { plain_syscall(number, a, b, c, d, e, 0) };
+    let changes_namespaces = matches!(number, libc::SYS_unshare | libc::SYS_setns);
     match changes_thread {
-        true => background::without_thread(call),
+        true => background::without_thread(changes_namespaces, call),
         false => call(),
     }
+}
+
+fn may_gain_privileges() -> bool {
+    let ask = libc::PR_GET_NO_NEW_PRIVS as Word;
+    // SAFETY: the call takes plain values.
+    unsafe { plain_syscall(libc::SYS_prctl, ask, 0, 0, 0, 0, 0) == 0 }
 }
 
 extern "C" fn fail(result: c_long) -> c_long {
@@ -80,7 +90,7 @@ unsafe extern "C" fn plain_syscall(
 pub unsafe extern "C" fn syscall() {
     naked_asm!(
         ".cfi_startproc",
-        ".irp number, {}, {}, {}, {}",
+        ".irp number, {}, {}, {}, {}, {}",
         #[cfg(target_arch = "x86_64")]
         "cmp edi, \\number; je {make}",
         #[cfg(target_arch = "aarch64")]
@@ -95,6 +105,7 @@ pub unsafe extern "C" fn syscall() {
         const libc::SYS_capset,
         const libc::SYS_unshare,
         const libc::SYS_setns,
+        const libc::SYS_landlock_restrict_self,
         make = sym make,
         plain = sym plain_syscall,
     );

@@ -93,7 +93,7 @@ impl ThreadExitHook {
     }
 }
 
-pub(crate) fn can_take_a_thread() -> bool {
+pub(crate) fn can_take_a_thread(_may_be_dropping_root: bool) -> bool {
     true
 }
 

@@ -5,6 +5,7 @@
 crate::scenarios![
     older_handlers_may_allocate on Linux,
     older_handlers_may_wait_for_threads_that_allocate on Linux,
+    newer_handlers_may_wait_for_threads_that_allocate on Linux,
     forks_pass_threads_that_use_streams on Linux,
     a_signal_handler_may_fork on Linux after "export BANDITALLOC_BACKGROUND=0 BANDITALLOC_PURGE_MS=0",
     a_signal_handler_may_fork_beside_the_purger on Linux after "export BANDITALLOC_PURGE_MS=0",
@@ -57,19 +58,19 @@ mod linux {
         });
     }
 
-    static ARE_HANDLERS_ON: AtomicBool = AtomicBool::new(false);
+    const OLDER: usize = 1;
+    const NEWER: usize = 2;
+
+    /// Which handlers do anything.
+    static ACTIVE_AGE: AtomicUsize = AtomicUsize::new(0);
     static HANDLER_RUNS: AtomicUsize = AtomicUsize::new(0);
     static LIBRARY_LOCK: Mutex<()> = Mutex::new(());
 
     thread_local!(static HELD: RefCell<Option<MutexGuard<'static, ()>>> = const { RefCell::new(None) });
 
-    /// Registers handlers as early as a constructor can. In a plain program that is ahead of the
-    /// allocator's, since the linker puts the program's own objects first.
-    #[used]
-    #[unsafe(link_section = ".init_array.00000")]
-    static OLDER_HANDLERS: extern "C" fn() = {
-        extern "C" fn lock_or_unlock() {
-            if ARE_HANDLERS_ON.load(Relaxed) {
+    extern "C" fn register_handlers<const AGE: usize>() {
+        extern "C" fn lock_or_unlock<const AGE: usize>() {
+            if ACTIVE_AGE.load(Relaxed) == AGE {
                 if HELD.take().is_none() {
                     HELD.set(LIBRARY_LOCK.lock().ok());
                 }
@@ -77,22 +78,34 @@ mod linux {
                 HANDLER_RUNS.fetch_add(1, Relaxed);
             }
         }
-        extern "C" fn register() {
-            let handler = Some(lock_or_unlock as _);
-            // SAFETY: the handler is a safe function.
-            unsafe { libc::pthread_atfork(handler, handler, handler) };
-        }
-        register
-    };
+        let handler = Some(lock_or_unlock::<AGE> as _);
+        // SAFETY: the handler is a safe function.
+        unsafe { libc::pthread_atfork(handler, handler, handler) };
+    }
+
+    /// As early as a constructor can be. In a plain program that is ahead of the allocator's, since
+    /// the linker puts the program's own objects first.
+    #[used]
+    #[unsafe(link_section = ".init_array.00000")]
+    static REGISTER_OLDER: extern "C" fn() = register_handlers::<OLDER>;
 
     pub fn older_handlers_may_allocate() {
-        ARE_HANDLERS_ON.store(true, Relaxed);
+        ACTIVE_AGE.store(OLDER, Relaxed);
         in_fork(|| assert_eq!(HANDLER_RUNS.load(Relaxed), 2));
         assert_eq!(HANDLER_RUNS.load(Relaxed), 2);
     }
 
     pub fn older_handlers_may_wait_for_threads_that_allocate() {
-        ARE_HANDLERS_ON.store(true, Relaxed);
+        handlers_wait_for_threads_that_allocate(OLDER);
+    }
+
+    pub fn newer_handlers_may_wait_for_threads_that_allocate() {
+        register_handlers::<NEWER>();
+        handlers_wait_for_threads_that_allocate(NEWER);
+    }
+
+    fn handlers_wait_for_threads_that_allocate(age: usize) {
+        ACTIVE_AGE.store(age, Relaxed);
         let locked = |work: fn()| move || _ = LIBRARY_LOCK.lock().map(|_held| work());
         let start_a_thread = || thread::spawn(allocate).join().unwrap();
         fork_beside(&[

@@ -5,7 +5,10 @@ use crate::Scenario;
 crate::scenarios![the_thread_waits_until_the_loader_is_left on Linux];
 
 crate::scenarios![AS_ROOT:
-    root_is_dropped_as_daemons_do on Linux after "export BANDITALLOC_PURGE_MS=20",
+    root_is_dropped_as_daemons_do on Linux,
+    root_is_dropped_after_a_pause on Linux,
+    root_is_dropped_under_secure_bits on Linux,
+    root_is_dropped_by_the_c_library_alone on Linux,
     the_thread_follows_each_change_of_capabilities on Linux,
     the_thread_follows_into_namespaces on Linux,
 ];
@@ -31,6 +34,7 @@ mod linux {
     use libc::{c_int, c_ulong, c_void};
     use std::fs;
     use std::os::fd::AsRawFd;
+    use std::time::Duration;
 
     unsafe extern "C" {
         fn capset(header: *const [u32; 2], sets: *const [u32; 6]) -> c_int;
@@ -42,6 +46,7 @@ mod linux {
     const SETPCAP: u32 = 1 << 8;
     const SYS_ADMIN: u32 = 1 << 21;
     const NOBODY: u32 = 65534;
+    const RIGHTS: [&str; 5] = ["Uid", "Gid", "Groups", "Cap", "NoNewPrivs"];
 
     pub fn has_full_rights() -> bool {
         let status = fs::read_to_string("/proc/self/status").unwrap();
@@ -72,38 +77,82 @@ mod linux {
     fn has_a_twin() -> bool {
         let rights = |task: &std::path::PathBuf| {
             let status = fs::read_to_string(task.join("status")).unwrap();
-            let is_right = |line: &&str| ["Uid", "Gid", "Cap"].iter().any(|f| line.starts_with(f));
+            let is_right = |line: &&str| RIGHTS.iter().any(|field| line.starts_with(field));
             let spaces = ["ns/mnt", "ns/uts", "ns/user"].map(|n| fs::read_link(task.join(n)).ok());
             (String::from_iter(status.lines().filter(is_right)), spaces)
         };
         matches!(&tasks()[..], [main, other] if rights(main) == rights(other))
     }
 
-    pub fn root_is_dropped_as_daemons_do() {
+    /// The heap grows between the steps, so the thread has its chance to start at each.
+    fn drop_root(keep_capabilities: fn(), meanwhile: fn()) {
+        banditalloc::configure(|config| config.purge_delay = Some(Duration::from_millis(20)));
         let baseline = rss();
         let mut blocks = vec![grow()];
         assert!(has_a_twin());
-        prctl(libc::PR_SET_KEEPCAPS, 1);
         // SAFETY: these calls take plain values.
-        unsafe {
-            blocks.push(grow());
-            assert_eq!(libc::setresuid(NOBODY, NOBODY, NOBODY), 0);
-            blocks.push(grow());
-            keep_by_number(SETGID);
-            assert_eq!(libc::setresgid(NOBODY, NOBODY, NOBODY), 0);
-            keep_by_number(0);
-            assert_eq!(libc::setresuid(0, 0, 0), -1);
+        let steps: [fn(); _] = unsafe {
+            [
+                keep_capabilities,
+                || assert_eq!(libc::setresuid(NOBODY, NOBODY, NOBODY), 0),
+                meanwhile,
+                || keep_by_number(SETGID),
+                || assert_eq!(libc::setresgid(NOBODY, NOBODY, NOBODY), 0),
+                || keep_by_number(0),
+                || assert_eq!((libc::setgid(0), libc::setuid(0)), (-1, -1)),
+            ]
+        };
+        for step in steps {
+            step();
+            blocks.push(vec![Stamped::new(4 * MIB, 8, 1)]);
         }
-        blocks.push(grow());
         assert!(has_a_twin());
         drop(blocks);
         eventually("the memory goes back", || rss() < baseline + 16 * MIB);
+    }
+
+    pub fn root_is_dropped_as_daemons_do() {
+        drop_root(|| prctl(libc::PR_SET_KEEPCAPS, 1), || {});
+    }
+
+    /// By then nothing shows that it asked to keep its capabilities.
+    pub fn root_is_dropped_after_a_pause() {
+        drop_root(
+            || prctl(libc::PR_SET_KEEPCAPS, 1),
+            || prctl(libc::PR_SET_KEEPCAPS, 0),
+        );
+    }
+
+    pub fn root_is_dropped_under_secure_bits() {
+        let keep = || prctl(libc::PR_SET_SECUREBITS, libc::SECBIT_NO_SETUID_FIXUP as _);
+        drop_root(keep, || {});
+    }
+
+    pub fn root_is_dropped_by_the_c_library_alone() {
+        let _blocks = grow();
+        // SAFETY: these calls take plain values, and a list of one group.
+        let steps: [fn() -> c_int; _] = unsafe {
+            [
+                || libc::seteuid(NOBODY),
+                || libc::seteuid(0),
+                || libc::setgroups(1, &NOBODY),
+                || libc::setgid(NOBODY),
+                || libc::setuid(NOBODY),
+            ]
+        };
+        assert!(steps.iter().all(|step| step() == 0 && has_a_twin()));
     }
 
     pub fn the_thread_follows_each_change_of_capabilities() {
         banditalloc::start_background().unwrap();
         prctl(libc::PR_CAPBSET_DROP, SYS_ADMIN.ilog2().into());
         assert!(has_a_twin());
+        prctl(libc::PR_SET_NO_NEW_PRIVS, 1);
+        assert!(has_a_twin());
+        // A filter of system calls may be in force by the time that it is repeated.
+        let before = tasks();
+        prctl(libc::PR_SET_NO_NEW_PRIVS, 1);
+        assert_eq!(tasks(), before);
         let kept = SETGID | SETPCAP;
         // SAFETY: that is the layout of this version, and the other call takes a plain value.
         unsafe {

@@ -55,6 +55,7 @@ pub fn all() -> Vec<Trial> {
         malloc_works_before_the_librarys_own_constructor,
         malloc_works_from_tls_set_up,
         foreign_pointers_are_diagnosed,
+        a_failed_new_without_a_runtime_is_diagnosed,
     ]);
     // An emulator has memory, threads and system calls of its own.
     let unless_emulated = [
@@ -64,6 +65,7 @@ pub fn all() -> Vec<Trial> {
         alone(&NEIGHBOURS, "forks_pass_threads_that_are_inside_stdio"),
         alone(&NEIGHBOURS, "a_wrapper_of_open_may_allocate"),
         alone(&NEIGHBOURS, "a_vfork_child_leaves_the_thread_to_its_parent"),
+        alone(&DAEMON, "landlock_gets_a_new_thread"),
         alone(&DAEMON, "a_signal_handler_forks"),
         alone(&DAEMON, "the_earliest_fork_handlers_may_take_a_lock"),
     ];
@@ -72,7 +74,11 @@ pub fn all() -> Vec<Trial> {
         the_thread_starts_after_a_large_dlopen,
     ]);
     all.extend(unless_emulated.map(|trial| trial.with_ignored_flag(is_emulated())));
-    for name in ["root_is_dropped", "namespaces_are_entered"] {
+    for name in [
+        "root_is_dropped",
+        "namespaces_are_entered",
+        "a_pid_namespace_gets_the_thread",
+    ] {
         let mut command = Command::new("unshare");
         let has_rights = command.args(["-m", "unshare", "-U", "true"]).output();
         let can_run = !is_emulated() && has_rights.is_ok_and(|output| output.status.success());
@@ -164,6 +170,14 @@ fn foreign_pointers_are_diagnosed() {
             assert!(is_diagnosed && is_aborted, "{command:?}: {output:?}");
         }
     }
+}
+
+fn a_failed_new_without_a_runtime_is_diagnosed() {
+    let mut command = PROCESS.preloaded("calls_new_without_a_runtime");
+    let output = command.current_dir(&*SCRATCH).output().unwrap();
+    let is_diagnosed = (output.stderr).starts_with(b"null\nbanditalloc: out of memory, and no C++");
+    let is_aborted = output.status.signal() == Some(libc::SIGABRT);
+    assert!(is_diagnosed && is_aborted, "{output:?}");
 }
 
 fn failing_system_calls_change_neither_errno_nor_contents() {

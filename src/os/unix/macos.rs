@@ -50,6 +50,10 @@ pub(crate) fn follow_main_thread() -> bool {
     false
 }
 
+pub(crate) fn is_dropping_root() -> bool {
+    false
+}
+
 pub(crate) fn is_main_thread() -> bool {
     // SAFETY: the call has no preconditions.
     unsafe { libc::pthread_main_np() != 0 }

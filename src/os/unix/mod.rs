@@ -20,13 +20,13 @@ mod thread;
 #[cfg(any(target_arch = "x86", target_arch = "x86_64", target_arch = "aarch64"))]
 pub(crate) use callers::is_tracing_or_inside;
 #[cfg(target_os = "linux")]
-pub(crate) use privileges::follow_main_thread;
+pub(crate) use privileges::{follow_main_thread, is_dropping_root};
 pub(crate) use process::*;
-#[cfg(target_os = "macos")]
-pub(crate) use system::follow_main_thread;
 pub(crate) use system::{
     ThreadExitHook, fence_every_thread, is_main_thread, read_file, wait, wake_one,
 };
+#[cfg(target_os = "macos")]
+pub(crate) use system::{follow_main_thread, is_dropping_root};
 pub(crate) use thread::*;
 
 #[cfg(not(any(target_arch = "x86", target_arch = "x86_64", target_arch = "aarch64")))]

@@ -28,26 +28,28 @@ fn capabilities(thread: u32) -> Option<[Sets; 2]> {
     exchange(libc::SYS_capget, thread, &mut sets).map(|()| sets)
 }
 
-fn own_capabilities() -> Option<[Sets; 2]> {
-    capabilities(0).filter(|sets| sets.iter().any(|half| half.permitted != 0))
-}
-
-/// Whether this thread is part-way through dropping root: it has asked to keep its capabilities, and
-/// has yet to change its user, or to pick those that it needs. A thread started now would miss that.
-pub(super) fn is_dropping_root() -> bool {
-    const KEEPS: c_int = libc::PR_GET_KEEPCAPS;
-    own_capabilities().is_some_and(|sets| {
-        // SAFETY: these calls take plain values.
-        keeping_errno(|| unsafe {
-            libc::syscall(libc::SYS_prctl, KEEPS, 0usize, 0usize, 0usize, 0usize) == 1
-                && (libc::geteuid() == 0 || sets.iter().all(|half| half.effective == 0))
-        })
-    })
+/// Whether this thread is part-way through dropping root: it may still change its user or groups, and
+/// either has asked to keep its capabilities past that, or is no longer root. Its next step is likely
+/// `capset`, and a thread that missed it would fare differently in the step after.
+pub(crate) fn is_dropping_root() -> bool {
+    const SETGID_OR_SETUID: u32 = 1 << 6 | 1 << 7;
+    /// `SECBIT_NO_SETUID_FIXUP` and `SECBIT_KEEP_CAPS`.
+    const KEEPS: c_int = 1 << 2 | 1 << 4;
+    let may_change = capabilities(0).is_some_and(|[low, _]| low.permitted & SETGID_OR_SETUID != 0);
+    // SAFETY: these calls take plain values.
+    let has_begun = || unsafe {
+        let ask = libc::PR_GET_SECUREBITS;
+        let bits = libc::syscall(libc::SYS_prctl, ask, 0usize, 0usize, 0usize, 0usize);
+        bits.max(0) as c_int & KEEPS != 0 || libc::getuid() != 0 && libc::geteuid() != 0
+    };
+    may_change && keeping_errno(has_begun)
 }
 
 /// Gives up the capabilities that the main thread has lost for good, and tells whether any are left.
 pub(crate) fn follow_main_thread() -> bool {
-    let Some((own, main)) = own_capabilities().zip(capabilities(std::process::id())) else {
+    let own = capabilities(0).filter(|sets| sets.iter().any(|half| half.permitted != 0));
+    let Some((own, main)) = own.and_then(|own| Some((own, capabilities(std::process::id())?)))
+    else {
         return false;
     };
     let mut kept = own;

@@ -10,15 +10,12 @@ use std::io;
 const STACK_SIZE: usize = 2 << 20;
 
 /// Whether a thread may be started from here.
-pub(crate) fn can_take_a_thread() -> bool {
+pub(crate) fn can_take_a_thread(may_be_dropping_root: bool) -> bool {
     #[cfg(all(target_env = "gnu", not(target_feature = "crt-static")))]
     if super::loader::is_at_work_here() {
         return false;
     }
-    cfg_select! {
-        target_os = "linux" => { !super::privileges::is_dropping_root() }
-        _ => { true }
-    }
+    !(may_be_dropping_root && super::is_dropping_root())
 }
 
 /// A thread that has every signal blocked.

@@ -178,7 +178,7 @@ extern "system" fn fiber_ends(armed_by: *const c_void) {
 }
 
 /// Under the loader's lock, a new thread merely waits to begin.
-pub(crate) fn can_take_a_thread() -> bool {
+pub(crate) fn can_take_a_thread(_may_be_dropping_root: bool) -> bool {
     true
 }
 

@@ -1,5 +1,8 @@
 //! A shared library, or a WebAssembly module, with banditalloc as its allocator.
 
+#[cfg(windows)]
+mod dll_main;
+
 use banditalloc::malloc::{calloc, free, malloc_usable_size, realloc};
 use std::hint::black_box;
 

@@ -68,3 +68,12 @@ fn threads_may_exit_after_the_library_is_closed() {
     // The background thread still owes a purge.
     thread::sleep(Duration::from_millis(1200));
 }
+
+#[test]
+#[cfg_attr(not(windows), ignore = "only Windows has it")]
+fn dll_main_may_stop_the_background_thread() {
+    let library = open_copy("main");
+    // SAFETY: that is the function's type.
+    let stop = unsafe { library.get::<extern "C" fn() -> bool>(b"stop_in_loader") }.unwrap();
+    assert!(stop() && work(&library));
+}

@@ -48,7 +48,7 @@ static size_t count_equal_threads(void) {
 static void keep(unsigned capabilities) {
     struct __user_cap_header_struct header = {_LINUX_CAPABILITY_VERSION_3};
     struct __user_cap_data_struct sets[2] = {{capabilities, capabilities}};
-    CHECK(CALL(capset, &header, sets) == 0 && count_equal_threads() == 2);
+    CHECK(CALL(capset, &header, sets) == 0);
 }
 
 static void root_is_dropped(void) {
@@ -56,10 +56,27 @@ static void root_is_dropped(void) {
     CHECK(count_equal_threads() == 2 && CALL(prctl, PR_CAPBSET_DROP, CAP_SYS_ADMIN, 0, 0, 0) == 0);
     CHECK(count_equal_threads() == 2 && CALL(prctl, PR_SET_KEEPCAPS, 1, 0, 0, 0) == 0);
     CHECK(setresuid(65534, 65534, 65534) == 0);
-    keep(1 << CAP_SETGID);
-    CHECK(setgroups(0, NULL) == 0 && setresgid(65534, 65534, 65534) == 0);
+    keep(1 << CAP_SETGID | 1 << CAP_NET_BIND_SERVICE);
+    CHECK(count_equal_threads() && setgroups(0, NULL) == 0 && setresgid(65534, 65534, 65534) == 0);
+    keep(1 << CAP_NET_BIND_SERVICE);
+    CHECK(count_equal_threads() == 2 && setgid(0) == -1 && errno == EPERM);
     keep(0);
-    CHECK(setgid(0) == -1 && errno == EPERM);
+    CHECK(count_equal_threads() == 2);
+}
+
+static int background_thread(void) {
+    glob_t tasks;
+    CHECK(glob("/proc/self/task/*", 0, NULL, &tasks) == 0 && tasks.gl_pathc == 2);
+    int sum = 0;
+    for (size_t i = 0; i < 2; i++) sum += atoi(strrchr(tasks.gl_pathv[i], '/') + 1);
+    return sum - getpid();
+}
+
+// Nothing shows a thread's Landlock rules, but a new thread has those of its starter.
+static void landlock_gets_a_new_thread(void) {
+    grow(40 * MIB);
+    int before = background_thread();
+    CHECK(syscall(SYS_landlock_restrict_self, -1, 0) == -1 && background_thread() != before);
 }
 
 // The kernel refuses the last two calls to a process that has other threads.
@@ -70,6 +87,20 @@ static void namespaces_are_entered(void) {
     CHECK(CALL(setns, -1, 0) == -1 && errno == EBADF);
     CHECK(CALL(setns, mounts, CLONE_NEWNS) == 0 && CALL(unshare, CLONE_NEWUSER) == 0);
     CHECK(count_equal_threads() == 2);
+}
+
+// The kernel gives no new thread to a process whose children go to another PID namespace.
+static void a_pid_namespace_gets_the_thread(void) {
+    int outcome = -1;
+    grow(40 * MIB);
+    CHECK(count_equal_threads() == 2 && CALL(unshare, CLONE_NEWPID) == 0);
+    grow(2 * MIB);
+    CHECK(count_equal_threads() == 1);
+    if (fork() == 0) {
+        grow(2 * MIB);
+        _exit(getpid() != 1 || count_equal_threads() != 2);
+    }
+    CHECK(wait(&outcome) > 0 && outcome == 0);
 }
 
 static int countdown;
@@ -140,7 +171,9 @@ static void the_earliest_fork_handlers_may_take_a_lock(void) {
 int main(int argc, char **argv) {
     arguments = argv + 2;
     SCENARIO(root_is_dropped)
+    SCENARIO(landlock_gets_a_new_thread)
     SCENARIO(namespaces_are_entered)
+    SCENARIO(a_pid_namespace_gets_the_thread)
     SCENARIO(the_thread_starts_after_a_large_dlopen)
     SCENARIO(a_signal_handler_forks)
     SCENARIO(the_earliest_fork_handlers_may_take_a_lock)

@@ -241,6 +241,15 @@ static void passes_a_foreign_pointer(void) {
     if (strcmp(arguments[0], "malloc_usable_size") == 0) malloc_usable_size(pointer);
 }
 
+static void calls_new_without_a_runtime(void) {
+    void *(*nothrow)(size_t, void *) = dlsym(RTLD_DEFAULT, "_ZnwmRKSt9nothrow_t");
+    void *(*throwing)(size_t) = dlsym(RTLD_DEFAULT, "_Znwm");
+    prctl(PR_SET_DUMPABLE, 0);
+    CHECK(nothrow(SIZE_MAX, NULL) == NULL);
+    fputs("null\n", stderr);
+    throwing(SIZE_MAX);
+}
+
 int main(int argc, char **argv) {
     arguments = argv + 2;
     SCENARIO(each_symbol_is_ours)
@@ -254,5 +263,6 @@ int main(int argc, char **argv) {
     SCENARIO(failing_system_calls_change_neither_errno_nor_contents)
     SCENARIO(uses_every_kind_of_system_call)
     SCENARIO(passes_a_foreign_pointer)
+    SCENARIO(calls_new_without_a_runtime)
     return 2;
 }
