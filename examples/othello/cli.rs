@@ -1,6 +1,6 @@
 //! The command line.
 
-use crate::{Outcome, contest};
+use crate::Outcome;
 use banditalloc::mcts::{Config, Engine, Limit};
 use clap::{Args, Parser, Subcommand, value_parser};
 use std::path::PathBuf;
@@ -48,13 +48,19 @@ pub enum Command {
     },
     /// Play a series of games against another player, with colours alternating
     Match {
-        /// The opponent
-        #[arg(long, value_enum, default_value = "cpu")]
-        against: contest::Opponent,
+        /// `cpu` for the CPU engine with the same limit, `random`, or a GTP engine's command line
+        #[arg(long, default_value = "cpu", value_name = "OPPONENT")]
+        against: String,
+        /// How long a GTP engine may take over one answer
+        #[arg(long, default_value_t = 60, value_name = "SECONDS")]
+        #[arg(value_parser = value_parser!(u64).range(1..))]
+        timeout: u64,
         /// How many games
         #[arg(long, default_value_t = 20, value_parser = value_parser!(u32).range(1..))]
         games: u32,
     },
+    /// Speak the Go Text Protocol on standard input and output, for a front end
+    Gtp,
     /// Count the leaves of the game tree; a pass is a ply, and a finished game is one leaf
     Perft {
         /// Plies from the opening, up to 15

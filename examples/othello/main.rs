@@ -6,7 +6,9 @@ mod analyze;
 mod bench;
 mod cli;
 mod contest;
+mod gtp;
 mod play;
+mod rival;
 mod selfplay;
 
 use banditalloc::mcts::{Color, Position};
@@ -14,6 +16,7 @@ use clap::Parser;
 use cli::{Cli, Command};
 use std::io::{self, Write};
 use std::process::ExitCode;
+use std::time::Duration;
 
 type Outcome<T = ()> = Result<T, Box<dyn std::error::Error>>;
 
@@ -28,10 +31,16 @@ fn run(Cli { command, options }: Cli) -> Outcome {
             let person = if white { Color::White } else { Color::Black };
             play::run(&options.engine()?, limit, person, io::stdin().lock(), out)
         }
-        Command::Match { against, games } => {
-            let rival = against.engine(options.config())?;
-            contest::run(&options.engine()?, rival.as_ref(), limit, games, out)
+        Command::Match {
+            against,
+            timeout,
+            games,
+        } => {
+            let timeout = Duration::from_secs(timeout);
+            let mut opponent = contest::Opponent::new(&against, options.config(), timeout)?;
+            contest::run(&options.engine()?, &mut opponent, limit, games, out)
         }
+        Command::Gtp => gtp::run(&options.engine()?, limit, io::stdin().lock(), out),
         Command::Perft { depth } => {
             let leaves = Position::START.perft(depth);
             Ok(writeln!(out, "leaves at depth {depth}: {leaves}")?)

@@ -8,9 +8,9 @@ use banditalloc::mcts::{Color, Config, Engine, Limit, Position, read_obf};
 use clap::Parser;
 use std::time::Duration;
 
-const LIMIT: Limit = Limit::Playouts(200);
+pub const LIMIT: Limit = Limit::Playouts(200);
 
-fn output(command: impl FnOnce(&Engine, &mut Vec<u8>) -> Outcome) -> String {
+pub fn output(command: impl FnOnce(&Engine, &mut Vec<u8>) -> Outcome) -> String {
     let mut out = Vec::new();
     command(&Engine::cpu(Config::default()).unwrap(), &mut out).unwrap();
     String::from_utf8(out).unwrap()
@@ -76,10 +76,8 @@ pub fn analyze_prints_json_and_counts_kept_results() {
 
 pub fn a_match_reports_its_interval() {
     fastrand::seed(6);
-    let text = output(|engine, out| {
-        let rival = Opponent::Random.engine(Config::default())?;
-        contest::run(engine, rival.as_ref(), LIMIT, 4, out)
-    });
+    let text = output(|engine, out| contest::run(engine, &mut Opponent::Random, LIMIT, 4, out));
+    assert!(text.contains("different final positions: 4\n"), "{text}");
     let verdict = "4 wins, 0 draws, 0 losses: 100.0% (95% confidence interval 51.0% to 100.0%)\n";
     assert!(text.ends_with(verdict), "{text}");
     assert_eq!(
@@ -88,8 +86,11 @@ pub fn a_match_reports_its_interval() {
     );
 
     output(|engine, out| {
-        let rival = Opponent::Cpu.engine(Config::default())?.unwrap();
-        contest::run(engine, Some(&rival), LIMIT, 2, out)?;
+        let mut opponent = Opponent::new("cpu", Config::default(), Duration::ZERO)?;
+        contest::run(engine, &mut opponent, LIMIT, 2, out)?;
+        let Opponent::Cpu(rival) = opponent else {
+            panic!("`cpu` names the CPU engine");
+        };
         assert_eq!(rival.position(), engine.position());
         assert!(rival.position() != Position::START && rival.diagnostics().playouts > 0);
         Ok(())

@@ -5,6 +5,7 @@ mod commands;
 mod games;
 mod naive;
 mod obf;
+mod protocol;
 mod rules;
 mod searches;
 #[path = "../gpu/support.rs"]
@@ -19,8 +20,12 @@ mod analyze;
 mod cli;
 #[path = "../../examples/othello/contest.rs"]
 mod contest;
+#[path = "../../examples/othello/gtp.rs"]
+mod gtp;
 #[path = "../../examples/othello/play.rs"]
 mod play;
+#[path = "../../examples/othello/rival.rs"]
+mod rival;
 #[path = "../../examples/othello/selfplay.rs"]
 mod selfplay;
 
@@ -40,6 +45,11 @@ macro_rules! named {
 }
 
 fn main() -> ExitCode {
+    if let [_, flag, manner] = &std::env::args().collect::<Vec<_>>()[..]
+        && flag == protocol::AS_ENGINE
+    {
+        return protocol::act_as_an_engine(manner);
+    }
     let anywhere = named![fn();
         rules::cpu_moves_and_flips_equal_the_naive_model,
         rules::cpu_perft,
@@ -53,6 +63,11 @@ fn main() -> ExitCode {
         commands::selfplay_describes_every_move,
         commands::analyze_prints_json_and_counts_kept_results,
         commands::a_match_reports_its_interval,
+        protocol::commands_get_their_answers,
+        protocol::passes_may_be_sent_or_left_out,
+        protocol::a_clock_cuts_a_search_short,
+        protocol::a_match_is_played_against_a_program,
+        protocol::a_faulty_program_is_named_with_its_fault,
     ];
     let on_a_device = named![fn(&Device);
         rules::gpu_moves_and_flips_equal_the_naive_model,
