@@ -27,7 +27,8 @@ use tests;
 
 fn main() -> std::process::ExitCode {
     let required = std::env::var_os("BANDITALLOC_REQUIRE_GPU").is_some_and(|value| value == "1");
-    let missing = gpu::request_device().err();
+    let adapter = gpu::request_device().map(|(device, _)| device.adapter_info());
+    let missing = adapter.as_ref().err();
     if let Some(cause) = &missing {
         eprintln!("The GPU tests cannot run: {cause}");
     }
@@ -50,7 +51,31 @@ fn main() -> std::process::ExitCode {
     .concat();
     let mut trials: Vec<_> = tests.into_iter().map(trial).collect();
     trials.push(Trial::test("no_adapter", no_adapter));
+    #[cfg(target_os = "linux")]
+    {
+        let software = adapter.is_ok_and(|info| info.device_type == gpu::wgpu::DeviceType::Cpu);
+        trials.push(Trial::test("out_of_memory", out_of_memory).with_ignored_flag(!software));
+    }
     libtest_mimic::run(&Arguments::from_args(), trials).exit_code()
+}
+
+/// Runs itself again, alone in a process.
+#[cfg(target_os = "linux")]
+fn out_of_memory() -> Result<(), libtest_mimic::Failed> {
+    const ALONE: &str = "GPU_TEST_IS_ALONE";
+    if std::env::var_os(ALONE).is_some() {
+        let (device, _queue) = gpu::request_device()?;
+        pool::survive_a_device_that_is_out_of_memory(&device);
+        return Ok(());
+    }
+    let mut child = std::process::Command::new(std::env::current_exe()?);
+    let output = child
+        .args(["--exact", "out_of_memory"])
+        .env(ALONE, "1")
+        .output()?;
+    let report = String::from_utf8([output.stdout, output.stderr].concat())?;
+    assert!(report.contains(" 1 passed"), "{report}");
+    Ok(())
 }
 
 /// Runs some of these tests again, on a backend that is not compiled in.

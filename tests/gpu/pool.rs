@@ -14,7 +14,18 @@ crate::tests![
     bad_ranges_and_sizes_are_errors,
     buffers_are_released_after_a_spike,
     a_spent_budget_is_an_error_that_changes_nothing,
+    the_pool_starts_small_and_doubles,
+    outgrown_buffers_are_given_up,
+    a_small_range_pins_no_huge_buffer,
+    a_spent_budget_still_serves_from_a_huge_buffer,
+    each_pass_reads_what_earlier_ones_wrote,
 ];
+
+const MIB: u64 = 1 << 20;
+
+fn default_pool(device: &Device) -> BufferPool {
+    BufferPool::new(device, PoolConfig::new(BufferUsages::STORAGE)).unwrap()
+}
 
 fn config() -> PoolConfig {
     PoolConfig::new(BufferUsages::STORAGE).buffer_size(4096)
@@ -195,4 +206,127 @@ fn a_spent_budget_is_an_error_that_changes_nothing(device: &Device) {
     // Four of the freed ranges have joined.
     pool.alloc(4096, Writable).unwrap();
     assert_eq!(pool.stats().reserved_bytes, 16_384);
+}
+
+fn the_pool_starts_small_and_doubles(device: &Device) {
+    let mut pool = default_pool(device);
+    for access in [ReadOnly, Writable] {
+        pool.alloc(4, access).unwrap();
+    }
+    assert_eq!(pool.stats().reserved_bytes, 2 * MIB);
+    for _ in 0..1000 {
+        pool.alloc(100_000, Writable).unwrap();
+        let stats = pool.stats();
+        assert!(stats.reserved_bytes < stats.live_bytes * 9 / 4 + 2 * MIB);
+    }
+    assert!(pool.stats().buffers <= 10, "{:?}", pool.stats());
+}
+
+fn outgrown_buffers_are_given_up(device: &Device) {
+    for (sizes, frames_in_flight) in [(33..63, 1), (33..63, 2), (2..31, 1), (20..150, 1)] {
+        let mut pool = default_pool(device);
+        let mut frames = std::collections::VecDeque::new();
+        for size in sizes.map(|mib| mib * MIB) {
+            let range = pool.alloc(size, Writable).unwrap();
+            assert!(pool.stats().reserved_bytes <= 3 * size, "{size}");
+            pool.free(range).unwrap();
+            frames.push_back(device.create_command_encoder(&Default::default()));
+            pool.retire(Fence::after(device, &frames[frames.len() - 1]));
+            if frames.len() > frames_in_flight {
+                let oldest = frames.pop_front().unwrap();
+                device.queue().submit([oldest.finish()]);
+                wait(device);
+            }
+        }
+    }
+}
+
+fn a_small_range_pins_no_huge_buffer(device: &Device) {
+    for (count, size, kept) in [(1, 200, 256), (200, 1, 256), (1, 200, 40 * MIB)] {
+        let mut pool = default_pool(device);
+        let spike: Vec<_> = (0..count)
+            .map(|_| pool.alloc(size * MIB, Writable))
+            .collect();
+        (spike
+            .into_iter()
+            .try_for_each(|range| pool.free_now(range?)))
+        .unwrap();
+        pool.alloc(kept, Writable).unwrap();
+        (0..17).for_each(|_| pool.retire(Fence::submitted(device)));
+        assert_eq!(pool.stats().reserved_bytes, kept.max(MIB));
+    }
+}
+
+fn a_spent_budget_still_serves_from_a_huge_buffer(device: &Device) {
+    let mut pool = BufferPool::new(device, config().budget(65_536)).unwrap();
+    let whole = pool.alloc(65_536, Writable).unwrap();
+    pool.free_now(whole).unwrap();
+    for size in [40_960, 16_384, 8192] {
+        pool.alloc(size, Writable).unwrap();
+    }
+    assert_eq!((pool.stats().buffers, pool.stats().live_bytes), (1, 65_536));
+}
+
+fn each_pass_reads_what_earlier_ones_wrote(device: &Device) {
+    let source = "
+        @group(0) @binding(0) var<storage> a: u32;
+        @group(0) @binding(1) var<storage> b: u32;
+        @group(0) @binding(2) var<storage, read_write> sum: u32;
+        @compute @workgroup_size(1) fn main() { sum = a + b; }";
+    let mut pool = default_pool(device);
+    let mut inputs = [ReadOnly, Writable].map(|access| pool.alloc(4, access).unwrap());
+    inputs.iter().for_each(|&one| fill(device, &pool, one, 1));
+    submit(device, |encoder| {
+        for _ in 0..8 {
+            let sum = pool.alloc_apart(4, &inputs).unwrap();
+            let entry = |(binding, range)| {
+                let resource = pool.binding(range).unwrap();
+                BindGroupEntry { binding, resource }
+            };
+            let entries = [(0, inputs[0]), (1, inputs[1]), (2, sum)].map(entry);
+            Kernel::new(device, source, &entries).record(encoder, 1);
+            pool.free(inputs[0]).unwrap();
+            assert_eq!(pool.alloc_apart(4, &inputs), Err(Error::StaleRange));
+            inputs = [inputs[1], sum];
+        }
+    });
+    assert!(holds(device, &pool, inputs[1], 55));
+    assert_eq!(pool.stats().buffers, 4);
+
+    let mut apart = Vec::new();
+    while let Ok(range) = pool.alloc_apart(4, &apart) {
+        apart.push(range);
+    }
+    assert_eq!(apart.len(), 15);
+}
+
+/// Caps the address space, so it needs a process of its own and a driver whose memory is the host's.
+#[cfg(target_os = "linux")]
+pub fn survive_a_device_that_is_out_of_memory(device: &Device) {
+    let config = PoolConfig::new(BufferUsages::STORAGE).buffer_size(256 * MIB);
+    let mut pool = BufferPool::new(device, config).unwrap();
+    let idle = pool.alloc(256 * MIB, ReadOnly).unwrap();
+    pool.free_now(idle).unwrap();
+
+    let pages = std::fs::read_to_string("/proc/self/statm").unwrap();
+    let pages: u64 = pages.split(' ').next().unwrap().parse().unwrap();
+    // SAFETY: `sysconf` has no precondition.
+    let page_size = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as u64;
+    let cap = (pages * page_size + 100 * MIB) as libc::rlim_t;
+    let limit = libc::rlimit {
+        rlim_cur: cap,
+        rlim_max: cap,
+    };
+    // SAFETY: the pointer is to a live `rlimit`.
+    assert_eq!(unsafe { libc::setrlimit(libc::RLIMIT_AS, &limit) }, 0);
+
+    // Only the idle buffer's memory can serve this.
+    let large = pool.alloc(256 * MIB, Writable).unwrap();
+    assert_eq!(pool.stats().reserved_bytes, 256 * MIB);
+    let small = pool.alloc(1000, Writable).unwrap();
+    assert!(pool.buffer(small).unwrap().size() < 256 * MIB);
+    let refusal = pool.alloc(256 * MIB, Writable);
+    assert!(matches!(refusal, Err(Error::Device(_))), "{refusal:?}");
+    fill(device, &pool, small, 6);
+    assert!(holds(device, &pool, small, 6) && pool.buffer(large).is_ok());
 }

@@ -60,13 +60,23 @@ fn peer() -> Allocator {
     Allocator::with_max_allocs((ARENA / UNIT) as u32, 1 << 19)
 }
 
-/// A pool that is one buffer, like the peer.
+/// A pool whose first buffer is as large as the peer's arena.
 fn pool(device: &Device) -> BufferPool {
-    let config = PoolConfig::new(BufferUsages::STORAGE).budget(ARENA);
-    let mut pool = BufferPool::new(device, config).unwrap();
-    let whole = pool.take(ARENA).unwrap();
-    pool.give(whole);
-    pool
+    let config = PoolConfig::new(BufferUsages::STORAGE).buffer_size(ARENA);
+    BufferPool::new(device, config).unwrap()
+}
+
+/// A pool that fails where it would add a second buffer.
+struct OneBuffer(BufferPool);
+
+impl Contender for OneBuffer {
+    type Range = PoolRange;
+    fn take(&mut self, size: u64) -> Option<PoolRange> {
+        self.0.take(size).filter(|_| self.0.stats().buffers == 1)
+    }
+    fn give(&mut self, range: PoolRange) {
+        self.0.give(range);
+    }
 }
 
 /// Replaces the live range in each step's place by one of the step's size.
@@ -146,7 +156,7 @@ pub fn run(device: &Device) {
         let mean = |fill: &dyn Fn(u64) -> f64| (0..10).map(fill).sum::<f64>() * 10.0;
         println!(
             "full at the first failure: pool {:.2}%, offset-allocator {:.2}%",
-            mean(&|seed| fill_at_failure(pool(device), size, seed)),
+            mean(&|seed| fill_at_failure(OneBuffer(pool(device)), size, seed)),
             mean(&|seed| fill_at_failure(peer(), size, seed)),
         );
     }

@@ -1,5 +1,6 @@
 //! Ranges of large buffers, allocated by the host.
 
+mod growth;
 mod ranges;
 mod shelf;
 mod types;
@@ -20,7 +21,13 @@ const MAX_BUFFER_BYTES: u64 = 1 << 31;
 const MAX_STRIDE: u64 = 1 << 16;
 /// How many calls to `retire` an empty buffer is kept for.
 const IDLE_RETIRES: u64 = 16;
+/// Ranges of different lanes never share a buffer. The first two lanes are those of [`Access`].
+const LANES: usize = 16;
+/// A shelf's number is `tier * LANES + lane`, and takes this many bits of a range.
+const SHELF_BITS: u32 = 9;
 
+/// A new range: its shelf, itself and its first unit.
+type Place = (usize, Ticket, u32);
 /// A freed range: its shelf, its units and itself.
 type Pending = (usize, u32, Revoked);
 
@@ -50,9 +57,12 @@ pub struct BufferPool {
     unit_shift: u32,
     max_range: u64,
     max_binding: u64,
-    shelves: [Shelf; 2],
-    /// Units in ranges that are live or pending.
+    shelves: Vec<Shelf>,
+    buffers: usize,
+    reserved_bytes: u64,
+    /// Units in ranges that are live or pending, and in the pending ones alone.
     used: u64,
+    pending: u64,
     unfenced: Vec<Pending>,
     fenced: VecDeque<(Fence, Vec<Pending>)>,
     retires: u64,
@@ -90,16 +100,20 @@ impl BufferPool {
         // One buffer must not take the whole budget, or the other kind of access would get none.
         let buffer_size = config.buffer_size.min(config.budget.div_ceil(4));
         config.buffer_size = buffer_size.next_multiple_of(unit);
+        config.first_size = (config.first_size.next_multiple_of(unit)).min(config.buffer_size);
         config.budget = config.budget.div_ceil(unit).saturating_mul(unit);
         Ok(Self {
             device: HeldDevice::new(device),
-            id: NEXT_ID.fetch_add(2, Relaxed),
+            id: NEXT_ID.fetch_add(1 << SHELF_BITS, Relaxed),
             config,
             unit_shift: unit.ilog2(),
             max_range,
             max_binding,
-            shelves: [Shelf::new(), Shelf::new()],
+            shelves: Vec::new(),
+            buffers: 0,
+            reserved_bytes: 0,
             used: 0,
+            pending: 0,
             unfenced: Vec::new(),
             fenced: VecDeque::new(),
             retires: 0,
@@ -114,7 +128,7 @@ impl BufferPool {
     /// spent. Every live range stays as it was.
     #[inline]
     pub fn alloc(&mut self, size: u64, access: Access) -> Result<PoolRange, Error> {
-        self.alloc_units(size, 1, access)
+        self.alloc_units(size, 1, access as usize)
     }
 
     /// The same, at an offset that is also a multiple of `stride`, such as a vertex's size.
@@ -130,7 +144,45 @@ impl BufferPool {
         check_range("the stride", stride, 1..=MAX_STRIDE)?;
         // The least common multiple of the stride and the unit, in units.
         let align = stride >> stride.trailing_zeros().min(self.unit_shift);
-        self.alloc_units(size, align as u32, access)
+        self.alloc_units(size, align as u32, access as usize)
+    }
+
+    /// A writable range that shares no buffer with any of `inputs`. A pass can write it while it
+    /// binds those read-only, even if they are what earlier passes wrote, and a copy can go
+    /// between them.
+    ///
+    /// ```no_run
+    /// # use banditalloc::gpu::{Access, BufferPool, PoolConfig, request_device, wgpu};
+    /// # let (device, _queue) = request_device()?;
+    /// # let mut pool = BufferPool::new(&device, PoolConfig::new(wgpu::BufferUsages::STORAGE))?;
+    /// let mut input = pool.alloc(4096, Access::Writable)?;
+    /// for _pass in 0..10 {
+    ///     let output = pool.alloc_apart(4096, &[input])?;
+    ///     // Record a pass that reads `input` and writes `output` here.
+    ///     pool.free(input)?;
+    ///     input = output;
+    /// }
+    /// # Ok::<(), banditalloc::gpu::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// As [`alloc`](Self::alloc), if an input is not live in this pool, and if the inputs lie in
+    /// all 15 sets of writable buffers, which takes at least 15 of them.
+    pub fn alloc_apart(&mut self, size: u64, inputs: &[PoolRange]) -> Result<PoolRange, Error> {
+        let mut taken = 1u32 << Access::ReadOnly as usize;
+        for &input in inputs {
+            self.buffer(input)?;
+            taken |= 1 << (self.shelf_of(input)? % LANES);
+        }
+        let lane = taken.trailing_ones() as usize;
+        if lane == LANES {
+            let reason = format!(
+                "the inputs lie in all {} sets of writable buffers",
+                LANES - 1
+            );
+            return Err(Error::Invalid(reason));
+        }
+        self.alloc_units(size, 1, lane)
     }
 
     /// Frees a range. It is reused only after the fence of the next [`retire`](Self::retire), so
@@ -141,6 +193,7 @@ impl BufferPool {
     #[inline]
     pub fn free(&mut self, range: PoolRange) -> Result<(), Error> {
         let pending = self.revoke(range)?;
+        self.pending += u64::from(pending.1);
         self.unfenced.push(pending);
         Ok(())
     }
@@ -170,14 +223,14 @@ impl BufferPool {
         self.reclaim();
         self.retires += 1;
         if let Some(deadline) = self.retires.checked_sub(IDLE_RETIRES) {
-            self.drop_empty(deadline);
+            self.drop_empty(|_, _, since| since <= deadline);
         }
     }
 
     /// Takes back the ranges whose fences are done, and releases every empty buffer now.
     pub fn shrink(&mut self) {
         self.poll();
-        self.drop_empty(u64::MAX);
+        self.drop_empty(|_, _, _| true);
     }
 
     /// The buffer that a live range lies in.
@@ -213,24 +266,21 @@ impl BufferPool {
         }))
     }
 
-    /// How the pool's memory is used. It takes time in proportion to the pending ranges.
+    /// How the pool's memory is used. It takes constant time.
     pub fn stats(&self) -> PoolStats {
-        let fenced = self.fenced.iter().flat_map(|(_, batch)| batch);
-        let pending = fenced.chain(&self.unfenced);
-        let pending: u64 = pending.map(|&(_, len, _)| u64::from(len)).sum();
         PoolStats {
-            buffers: self.buffers().count(),
-            reserved_bytes: self.buffers().map(|(size, _)| size).sum(),
-            live_bytes: (self.used - pending) << self.unit_shift,
-            pending_bytes: pending << self.unit_shift,
+            buffers: self.buffers,
+            reserved_bytes: self.reserved_bytes,
+            live_bytes: (self.used - self.pending) << self.unit_shift,
+            pending_bytes: self.pending << self.unit_shift,
         }
     }
 
     #[inline(always)]
-    fn alloc_units(&mut self, size: u64, align: u32, access: Access) -> Result<PoolRange, Error> {
+    fn alloc_units(&mut self, size: u64, align: u32, lane: usize) -> Result<PoolRange, Error> {
         check_range("the size of a range", size, 1..=self.max_range)?;
-        let (shelf, len) = (access as usize, self.units(size as u32));
-        let (ticket, start) = match self.shelves[shelf].ranges.alloc(len, align) {
+        let (shelf, len) = (self.tier(size) * LANES + lane, self.units(size as u32));
+        let (shelf, ticket, start) = match self.take(shelf, len, align) {
             Some(found) => found,
             None => self.alloc_slowly(shelf, len, align)?,
         };
@@ -243,33 +293,20 @@ impl BufferPool {
         })
     }
 
-    #[cold]
-    fn alloc_slowly(&mut self, shelf: usize, len: u32, align: u32) -> Result<(Ticket, u32), Error> {
-        self.poll();
-        if let Some(found) = self.shelves[shelf].ranges.alloc(len, align) {
-            return Ok(found);
+    /// Tier 0 holds the ordinary buffers, and each further tier those of one more doubling. That
+    /// keeps a small range from pinning a buffer that was made for a huge one.
+    #[inline(always)]
+    fn tier(&self, size: u64) -> usize {
+        match size <= self.config.buffer_size {
+            true => 0,
+            false => ((size - 1) / self.config.buffer_size).ilog2() as usize + 1,
         }
-        let (needed, budget) = (u64::from(len) << self.unit_shift, self.config.budget);
-        let room = |pool: &Self, with_empty: bool| {
-            let counted = pool.buffers().filter(|&(_, empty)| with_empty || !empty);
-            budget - counted.map(|(size, _)| size).sum::<u64>()
-        };
-        if room(self, false) < needed {
-            let stats = self.stats();
-            return Err(Error::OverBudget {
-                needed,
-                budget,
-                live: stats.live_bytes,
-                pending: stats.pending_bytes,
-            });
-        }
-        if room(self, true) < needed {
-            self.drop_empty(u64::MAX);
-        }
-        let size = self.config.buffer_size.clamp(needed, room(self, true));
-        let create = || new_buffer(&self.device, "buffer pool", size, self.config.usage);
-        let (buffer, units) = (catching(&self.device, create)?, self.units(size as u32));
-        Ok((self.shelves[shelf].add(buffer, units, len), 0))
+    }
+
+    #[inline(always)]
+    fn take(&mut self, shelf: usize, len: u32, align: u32) -> Option<Place> {
+        let (ticket, start) = self.shelves.get_mut(shelf)?.ranges.alloc(len, align)?;
+        Some((shelf, ticket, start))
     }
 
     #[inline]
@@ -279,8 +316,8 @@ impl BufferPool {
 
     #[inline]
     fn shelf_of(&self, range: PoolRange) -> Result<usize, Error> {
-        match range.shelf ^ self.id {
-            shelf @ (0 | 1) => Ok(shelf as usize),
+        match (range.shelf ^ self.id) as usize {
+            shelf if shelf < self.shelves.len() => Ok(shelf),
             _ => Err(Error::ForeignRange),
         }
     }
@@ -311,17 +348,10 @@ impl BufferPool {
 
     fn reclaim(&mut self) {
         while let Some((_, batch)) = self.fenced.pop_front_if(|(fence, _)| fence.is_done()) {
-            batch.into_iter().for_each(|range| self.release(range));
-        }
-    }
-
-    fn buffers(&self) -> impl Iterator<Item = (u64, bool)> {
-        self.shelves.iter().flat_map(Shelf::buffers)
-    }
-
-    fn drop_empty(&mut self, deadline: u64) {
-        for shelf in &mut self.shelves {
-            shelf.drop_empty(deadline);
+            for range in batch {
+                self.pending -= u64::from(range.1);
+                self.release(range);
+            }
         }
     }
 }

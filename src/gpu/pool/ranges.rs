@@ -55,15 +55,10 @@ pub(super) struct Ranges {
 }
 
 impl Ranges {
+    /// Allocates nothing before the first arena, as most of a pool's shelves stay unused.
     pub(super) fn new() -> Self {
-        let head = |bin| Node {
-            stamp: HELD,
-            previous: bin,
-            next: bin,
-            ..Node::default()
-        };
         Self {
-            nodes: (0..BIN_COUNT as u32).map(head).collect(),
+            nodes: Vec::new(),
             spare: END,
             stamp: 1,
             occupancy: Occupancy::new(),
@@ -72,6 +67,15 @@ impl Ranges {
 
     /// Adds an arena of `len` units, and takes its first `first_len`.
     pub(super) fn add_arena(&mut self, arena: u32, len: u32, first_len: u32) -> Ticket {
+        let head = |bin| Node {
+            stamp: HELD,
+            previous: bin,
+            next: bin,
+            ..Node::default()
+        };
+        if self.nodes.is_empty() {
+            self.nodes.extend((0..BIN_COUNT as u32).map(head));
+        }
         let node = self.new_node(Node {
             arena,
             len,

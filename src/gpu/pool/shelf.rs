@@ -1,4 +1,4 @@
-//! The buffers of one kind of access, and the ranges in them.
+//! The buffers of one lane and tier, and the ranges in them.
 
 use super::ranges::{Ranges, Revoked, Ticket, Vacancy};
 use wgpu::Buffer;
@@ -53,24 +53,29 @@ impl Shelf {
         }
     }
 
-    /// The size of each buffer, and whether it is empty.
-    pub(super) fn buffers(&self) -> impl Iterator<Item = (u64, bool)> {
-        self.arenas.iter().flatten().map(|arena| {
-            let still_empty = |(vacancy, _)| self.ranges.is_vacant(vacancy);
-            (arena.buffer.size(), arena.emptied.is_some_and(still_empty))
-        })
+    /// The bytes of the buffers that are not empty.
+    pub(super) fn occupied_bytes(&self) -> u64 {
+        let still_empty = |(vacancy, _)| self.ranges.is_vacant(vacancy);
+        let arenas = self.arenas.iter().flatten();
+        let occupied = arenas.filter(|arena| !arena.emptied.is_some_and(still_empty));
+        occupied.map(|arena| arena.buffer.size()).sum()
     }
 
-    /// Lets go of the buffers that have been empty since `deadline` or earlier.
-    pub(super) fn drop_empty(&mut self, deadline: u64) {
-        for arena in &mut self.arenas {
-            if let Some((vacancy, since)) = arena.as_ref().and_then(|arena| arena.emptied)
-                && since <= deadline
+    /// Lets go of the empty buffers that `unwanted` picks by their size and the time when they
+    /// became empty. Returns their number and their bytes.
+    pub(super) fn drop_empty(&mut self, unwanted: impl Fn(u64, u64) -> bool) -> (usize, u64) {
+        let (mut count, mut bytes) = (0, 0);
+        for place in &mut self.arenas {
+            if let Some(arena) = place
+                && let Some((vacancy, since)) = arena.emptied
+                && unwanted(arena.buffer.size(), since)
                 && self.ranges.is_vacant(vacancy)
             {
                 self.ranges.remove_arena(vacancy);
-                *arena = None;
+                (count, bytes) = (count + 1, bytes + arena.buffer.size());
+                *place = None;
             }
         }
+        (count, bytes)
     }
 }

@@ -8,6 +8,8 @@ use wgpu::BufferUsages;
 #[must_use]
 pub struct PoolConfig {
     pub(super) usage: BufferUsages,
+    /// The least and the most that the pool grows by.
+    pub(super) first_size: u64,
     pub(super) buffer_size: u64,
     pub(super) budget: u64,
 }
@@ -17,15 +19,16 @@ impl PoolConfig {
     pub fn new(usage: BufferUsages) -> Self {
         Self {
             usage,
+            first_size: 1 << 20,
             buffer_size: 32 << 20,
             budget: u64::MAX,
         }
     }
 
-    /// The bytes that the pool grows by; the default is 32 MiB. A larger request gets a buffer of
-    /// its own size.
+    /// The bytes that the pool grows by. By default it starts with 1 MiB and doubles, in steps of up
+    /// to 32 MiB. A larger request gets a buffer of its own size.
     pub fn buffer_size(mut self, bytes: u64) -> Self {
-        self.buffer_size = bytes;
+        (self.first_size, self.buffer_size) = (bytes, bytes);
         self
     }
 
@@ -38,7 +41,8 @@ impl PoolConfig {
 }
 
 /// How shaders will bind a range. wgpu refuses a dispatch that binds one buffer both ways, so the
-/// two kinds never share a buffer. The host may write to either.
+/// two kinds never share a buffer. The host may write to either. To read one pass's output in the
+/// next, see [`alloc_apart`](super::BufferPool::alloc_apart).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Access {
@@ -52,7 +56,7 @@ pub enum Access {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct PoolRange {
     pub(super) ticket: Ticket,
-    /// `pool << 1 | access`.
+    /// `pool << SHELF_BITS | shelf`.
     pub(super) shelf: u32,
     pub(super) offset: u32,
     pub(super) size: u32,
