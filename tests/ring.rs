@@ -3,7 +3,7 @@
 use banditalloc::ring::{ALIGN, Block, Ring, RingError};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::mpsc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{mem, thread};
 
 #[global_allocator]
@@ -34,10 +34,26 @@ fn matches_a_naive_model_under_release_in_any_order() {
             let is_free = |unit: usize| owners[unit].is_none_or(|owner| owner < oldest);
             let fits = gap.clone().chain(start..start + size).all(is_free);
             match ring.try_alloc(len) {
-                Ok(block) => {
+                Ok(mut block) => {
                     assert!(fits, "seed {seed}");
                     assert_eq!(block.as_ptr().addr(), base + start * ALIGN);
                     assert_eq!(block.len(), len);
+                    let mut size = size;
+                    if rng.u8(..4) == 0 {
+                        block.truncate(rng.usize(..=len + 1));
+                        if rng.bool() {
+                            ring.shrink_to_fit(&mut block);
+                            size = (block.len() * 4).div_ceil(ALIGN).max(1);
+                        }
+                    }
+                    if let Some((_, older)) = live.last_mut() {
+                        let len = older.len();
+                        older.truncate(len - len / 8);
+                        ring.shrink_to_fit(older);
+                    }
+                    for _ in 0..rng.usize(..3) {
+                        block = ring.share(block);
+                    }
                     owners[gap].fill(id.checked_sub(1));
                     owners[start..start + size].fill(Some(id));
                     head = start + size;
@@ -161,4 +177,97 @@ fn a_full_ring_holds_the_producer_back() {
         consumers.into_iter().map(|c| c.join().unwrap()).sum()
     });
     assert_eq!(received, 20_000);
+}
+
+#[test]
+fn a_producer_gives_up_on_a_dead_consumer_and_can_go_on() {
+    let ring = Ring::new(4 * ALIGN).unwrap();
+    let (sender, unread) = mpsc::channel();
+    let patience = Duration::from_millis(20);
+    for id in 0..4_u8 {
+        let block = ring.alloc_timeout(1, Duration::ZERO).unwrap().init(id);
+        let block = if id == 0 { block } else { ring.share(block) };
+        sender.send(block).unwrap();
+    }
+    // Giving up must not make the block in the way look released, whether owned or not.
+    for left in (1..=4).rev() {
+        for timeout in [Duration::ZERO, patience] {
+            let start = Instant::now();
+            let refusal = ring.alloc_timeout::<u8>(4 * ALIGN, timeout).unwrap_err();
+            assert_eq!(refusal, RingError::Full { needed: 4 * ALIGN });
+            assert!(start.elapsed() >= timeout);
+            assert_eq!(ring.used(), left * ALIGN);
+        }
+        drop(unread.recv().unwrap());
+    }
+    assert!(ring.alloc_timeout::<u8>(4 * ALIGN, patience).is_ok());
+    let too_large = ring.alloc_timeout::<u8>(1000, Duration::MAX);
+    assert!(matches!(too_large, Err(RingError::TooLarge { .. })));
+}
+
+#[test]
+fn owned_blocks_cross_to_a_spawned_thread_and_outlive_the_ring() {
+    let ring = Ring::new(1024).unwrap();
+    let (sender, receiver) = mpsc::channel::<(u32, Block<u32>)>();
+    let consumer = thread::spawn(move || {
+        let check = |(id, block): &(u32, Block<u32>)| {
+            if id % 4000 == 3999 {
+                thread::sleep(Duration::from_millis(5));
+            }
+            assert!(block.iter().all(|item| item == id));
+        };
+        receiver.into_iter().inspect(check).count()
+    });
+    for id in 0..20_000 {
+        let timeout = [Duration::MAX, Duration::from_secs(600)][id as usize % 2];
+        let block = ring.alloc_timeout(id as usize % 100, timeout).unwrap();
+        sender.send((id, ring.share(block).init(id))).unwrap();
+    }
+    drop((ring, sender));
+    assert_eq!(consumer.join().unwrap(), 20_000);
+}
+
+#[test]
+fn a_reset_leaves_owned_blocks_their_memory() {
+    let mut ring = Ring::new(2 * ALIGN).unwrap();
+    let mut kept = ring.share(ring.alloc(2 * ALIGN).unwrap().init(1_u8));
+    ring.reset();
+    let whole = ring.share(ring.try_alloc(2 * ALIGN).unwrap().init(2_u8));
+    assert_eq!(kept.as_mut(), [1; 2 * ALIGN]);
+    kept.truncate(1);
+    ring.shrink_to_fit(&mut kept);
+    drop(kept);
+    assert_eq!(ring.used(), 2 * ALIGN);
+    let place = whole.as_ptr();
+    drop(whole);
+    ring.reset();
+    assert_eq!(ring.try_alloc(1).unwrap().init(0).as_ptr(), place);
+}
+
+#[test]
+fn the_last_of_a_ring_and_its_owned_blocks_frees_the_memory() {
+    const SIZE: usize = 256 << 20;
+    let rings_alive = || banditalloc::stats().in_use_bytes / SIZE;
+    let ring = Ring::new(SIZE).unwrap();
+    let [first, second] = [(); 2].map(|()| ring.share(ring.alloc::<u8>(1).unwrap()));
+    drop((ring.share(first), ring));
+    assert_eq!(rings_alive(), 1);
+    drop(second);
+    assert_eq!(rings_alive(), 0);
+}
+
+#[test]
+fn a_ring_neither_shares_nor_shrinks_for_the_block_of_another() {
+    let [ours, theirs] = [(); 2].map(|()| Ring::new(4 * ALIGN).unwrap());
+    let _newest = ours.alloc::<u8>(2 * ALIGN).unwrap();
+    let mut foreign = theirs.alloc::<u8>(2 * ALIGN).unwrap();
+    foreign.truncate(0);
+    ours.shrink_to_fit(&mut foreign);
+    assert!(catch_unwind(AssertUnwindSafe(|| ours.share(foreign))).is_err());
+    let mut owned = ours.share(theirs.share(theirs.alloc::<u8>(2 * ALIGN).unwrap()));
+    owned.truncate(0);
+    ours.shrink_to_fit(&mut owned);
+    assert_eq!([ours.used(), theirs.used()], [2 * ALIGN; 2]);
+    drop(owned);
+    assert_eq!([ours.used(), theirs.used()], [2 * ALIGN, 0]);
 }

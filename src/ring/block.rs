@@ -1,6 +1,7 @@
 //! A block before and after it is written.
 
-use super::releases::Lease;
+use super::lease::Lease;
+use super::storage::Storage;
 use std::fmt;
 use std::mem::MaybeUninit;
 use std::ops::{Deref, DerefMut};
@@ -8,10 +9,11 @@ use std::ptr::NonNull;
 
 /// A slice in a [`Ring`](super::Ring). Dropping it, on any thread, releases its space.
 ///
-/// A ring hands out `Block<MaybeUninit<T>>`; filling that gives a `Block<T>`.
+/// A ring hands out `Block<MaybeUninit<T>>`; filling that gives a `Block<T>`. A block borrows its
+/// ring until it is passed to [`Ring::share`](super::Ring::share).
 pub struct Block<'ring, T> {
     items: NonNull<[T]>,
-    lease: Lease<'ring>,
+    pub(super) lease: Lease<'ring>,
 }
 
 // SAFETY: a block owns its items as a `Box` does, and a lease is `Send`.
@@ -65,6 +67,55 @@ impl<'ring, T: Copy> Block<'ring, MaybeUninit<T>> {
             items: NonNull::slice_from_raw_parts(self.items.cast(), self.items.len()),
             lease: self.lease,
         }
+    }
+}
+
+impl<T> Block<'_, T> {
+    /// `None` if the block borrows another storage.
+    pub(super) fn into_owner(self, storage: &Storage) -> Option<Block<'static, T>> {
+        Some(Block {
+            items: self.items,
+            lease: self.lease.into_owner(storage)?,
+        })
+    }
+
+    /// Keeps the first `len` items, or all if there are no more. The block keeps its space, unless
+    /// [`Ring::shrink_to_fit`](super::Ring::shrink_to_fit) takes it back.
+    ///
+    /// ```
+    /// use std::io::Read;
+    ///
+    /// let ring = banditalloc::ring::Ring::new(4096)?;
+    /// let mut block = ring.alloc(1500)?.init(0);
+    /// let len = (&b"short"[..]).read(&mut block)?;
+    /// block.truncate(len);
+    /// assert_eq!(*block, *b"short");
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    #[inline]
+    pub fn truncate(&mut self, len: usize) {
+        self.items = NonNull::slice_from_raw_parts(self.items.cast(), len.min(self.items.len()));
+    }
+}
+
+/// Gives whatever the slice gives, as a call through [`Deref`] would.
+impl<T, U: ?Sized> AsRef<U> for Block<'_, T>
+where
+    [T]: AsRef<U>,
+{
+    #[inline]
+    fn as_ref(&self) -> &U {
+        (**self).as_ref()
+    }
+}
+
+impl<T, U: ?Sized> AsMut<U> for Block<'_, T>
+where
+    [T]: AsMut<U>,
+{
+    #[inline]
+    fn as_mut(&mut self) -> &mut U {
+        (**self).as_mut()
     }
 }
 

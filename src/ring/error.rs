@@ -6,7 +6,7 @@ use std::fmt;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum RingError {
-    /// There is no room until older blocks are released.
+    /// There is no room until older blocks are released, and any time-out has passed.
     Full {
         /// The size of the block in bytes.
         needed: usize,

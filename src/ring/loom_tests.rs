@@ -6,10 +6,6 @@ use loom::{cell::UnsafeCell, thread};
 use std::rc::Rc;
 use std::time::Duration;
 
-pub(super) fn zeroed(len: usize) -> Option<Box<[AtomicU32]>> {
-    Some((0..len).map(|_| AtomicU32::new(0)).collect())
-}
-
 /// A nap may end without a wake-up, and here each one does. It leaves the mark alone: loom does
 /// not order an exchange against a racing store, and would let the sleeper miss that for ever.
 pub(super) fn sleep_on(_: &AtomicU32, _: Duration) {
@@ -48,5 +44,26 @@ fn space_is_handed_back_after_releases_in_any_order() {
         }
         // SAFETY: it came from a box, and no block is left.
         drop(unsafe { Box::from_raw(ring) });
+    });
+}
+
+/// A reset may reuse the space only of owned blocks that are gone, and the last share frees it.
+#[test]
+fn an_owned_block_races_with_a_reset_and_with_the_end_of_its_ring() {
+    loom::model(|| {
+        let mut ring = Ring::new(ALIGN).unwrap();
+        let block = ring.share(ring.try_alloc::<u8>(1).unwrap());
+        let (place, contents) = (block.as_ptr(), Rc::new(UnsafeCell::new(())));
+        let theirs = contents.clone();
+        let holder = thread::spawn(move || {
+            theirs.with_mut(|_| ());
+            drop(block);
+        });
+        ring.reset();
+        if ring.try_alloc::<u8>(1).unwrap().as_ptr() == place {
+            contents.with_mut(|_| ());
+        }
+        drop(ring);
+        holder.join().unwrap();
     });
 }

@@ -44,7 +44,7 @@
 //! assert_eq!(items, [0]);
 //! ```
 //!
-//! Keeping a block across a reset, or longer than its ring:
+//! Keeping a block that is not [owned](Ring::share) across a reset, or longer than its ring:
 //!
 //! ```compile_fail,E0502
 //! let mut ring = banditalloc::ring::Ring::new(64).unwrap();
@@ -72,11 +72,13 @@
 
 mod block;
 mod error;
+mod lease;
 #[cfg(all(test, loom))]
 mod loom_tests;
 mod memory;
 mod offsets;
 mod releases;
+mod storage;
 pub(crate) mod wait;
 
 pub use block::Block;
@@ -88,8 +90,8 @@ use releases::Releases;
 use std::cell::UnsafeCell;
 use std::fmt;
 use std::mem::MaybeUninit;
-use std::num::NonZero;
 use std::ptr::NonNull;
+use std::time::{Duration, Instant};
 use wait::spin_until;
 
 /// Every block starts at a multiple of this many bytes, and takes a multiple of it.
@@ -110,7 +112,6 @@ pub(crate) fn padded_size<T>(len: usize) -> usize {
 ///
 /// One thread at a time allocates: a ring is `Send` but not `Sync`. Its blocks are both.
 pub struct Ring {
-    memory: Memory,
     offsets: UnsafeCell<Offsets>,
     releases: Releases,
 }
@@ -124,27 +125,53 @@ impl Ring {
         let refused = RingError::Capacity {
             requested: capacity,
         };
-        let units = NonZero::new(capacity.div_ceil(ALIGN))
-            .filter(|units| units.get() <= MOST_UNITS)
-            .ok_or(refused)?;
+        if capacity.div_ceil(ALIGN) > MOST_UNITS {
+            return Err(refused);
+        }
         let memory = Memory::new(capacity)?;
         Ok(Self {
             offsets: UnsafeCell::new(Offsets::new(memory.len())),
-            memory,
-            releases: Releases::new(units).ok_or(refused)?,
+            releases: Releases::new(memory).ok_or(refused)?,
         })
     }
 
     /// Allocates `len` items, sleeping until other threads have released enough.
     ///
     /// A thread that itself holds the block in the way would sleep for ever, as it would on a
-    /// full channel that only it reads. Such code wants [`try_alloc`](Self::try_alloc).
+    /// full channel that only it reads. Such code wants [`try_alloc`](Self::try_alloc), and code
+    /// whose consumers may stop wants [`alloc_timeout`](Self::alloc_timeout).
     ///
     /// # Errors
     /// [`RingError::TooLarge`], at once, if the block is larger than the ring.
     #[inline]
     pub fn alloc<T: Copy>(&self, len: usize) -> Result<Block<'_, MaybeUninit<T>>, RingError> {
-        self.alloc_with(len, Self::make_room_or_wait)
+        self.alloc_with(len, |ring, size| ring.make_room_or_wait(size, None))
+    }
+
+    /// Allocates `len` items, sleeping for `timeout` at most until there is room.
+    ///
+    /// ```
+    /// use banditalloc::ring::{Ring, RingError};
+    /// use std::time::Duration;
+    ///
+    /// let ring = Ring::new(64)?;
+    /// let _stuck = ring.alloc::<u8>(64)?;
+    /// let late = ring.alloc_timeout::<u8>(64, Duration::from_millis(5));
+    /// assert_eq!(late.unwrap_err(), RingError::Full { needed: 64 });
+    /// # Ok::<(), RingError>(())
+    /// ```
+    ///
+    /// # Errors
+    /// [`RingError::Full`] once the time is up, and [`RingError::TooLarge`] at once.
+    #[inline]
+    pub fn alloc_timeout<T: Copy>(
+        &self,
+        len: usize,
+        timeout: Duration,
+    ) -> Result<Block<'_, MaybeUninit<T>>, RingError> {
+        self.alloc_with(len, |ring, size| {
+            ring.make_room_or_wait(size, Some(timeout))
+        })
     }
 
     /// Allocates `len` items if there is room now.
@@ -169,9 +196,53 @@ impl Ring {
         self.alloc_with(len, Self::make_room)
     }
 
+    /// Gives a block its own share of the ring, so that it can go to a spawned thread or an async
+    /// task, and outlive the ring. Nothing is copied or allocated.
+    ///
+    /// ```
+    /// use banditalloc::ring::Ring;
+    ///
+    /// let ring = Ring::new(4096)?;
+    /// let block = ring.share(ring.alloc(5)?.init_from(b"hello"));
+    /// let consumer = std::thread::spawn(move || block.to_vec());
+    /// let bytes = bytes::Bytes::from_owner(ring.share(ring.alloc(5)?.init_from(b"world")));
+    /// drop(ring);
+    /// assert_eq!(consumer.join().unwrap(), b"hello");
+    /// assert_eq!(bytes, "world");
+    /// # Ok::<(), banditalloc::ring::RingError>(())
+    /// ```
+    ///
+    /// # Panics
+    /// If the block borrows another ring.
+    #[track_caller]
+    pub fn share<T>(&self, block: Block<'_, T>) -> Block<'static, T> {
+        (block.into_owner(self.releases.storage())).expect("the block borrows another ring")
+    }
+
+    /// Takes back the space that [`Block::truncate`] cut off, if `block` is the newest of this
+    /// ring. Any other block keeps its space until it is dropped.
+    ///
+    /// ```
+    /// let ring = banditalloc::ring::Ring::new(1 << 20)?;
+    /// let mut packet = ring.alloc::<u8>(64 << 10)?;
+    /// packet.truncate(100);
+    /// ring.shrink_to_fit(&mut packet);
+    /// assert_eq!(ring.used(), 128);
+    /// # Ok::<(), banditalloc::ring::RingError>(())
+    /// ```
+    pub fn shrink_to_fit<T>(&self, block: &mut Block<'_, T>) {
+        if self.releases.is_newest(&block.lease) {
+            let start = block.as_ptr().addr() - self.releases.storage().bytes().addr().get();
+            let end = start + padded_size::<T>(block.len()).max(ALIGN);
+            self.with_offsets(|offsets| offsets.retract(end));
+            // SAFETY: the head is now there, past the items.
+            unsafe { block.lease.set_end((end / ALIGN) as u32) };
+        }
+    }
+
     /// The size of the ring in bytes.
     pub fn capacity(&self) -> usize {
-        self.memory.len()
+        self.releases.storage().bytes().len()
     }
 
     /// The bytes from the oldest live block to the head.
@@ -181,9 +252,18 @@ impl Ring {
     }
 
     /// Empties the ring. This recovers blocks that were leaked with [`std::mem::forget`].
+    ///
+    /// If [owned](Ring::share) blocks are alive, they keep the old memory until the last is
+    /// dropped, and the ring gets new memory.
+    ///
+    /// # Panics
+    /// If it needs new memory and there is none. Then nothing changes.
     pub fn reset(&mut self) {
-        self.releases.clear();
-        *self.offsets.get_mut() = Offsets::new(self.capacity());
+        if self.releases.clear() {
+            *self.offsets.get_mut() = Offsets::new(self.capacity());
+        } else {
+            *self = Self::new(self.capacity()).unwrap_or_else(|error| panic!("{error}"));
+        }
     }
 
     /// `change` must not reach for the ring.
@@ -211,10 +291,11 @@ impl Ring {
         // SAFETY: `offsets` keeps blocks aligned, within the memory and apart, and its tail does
         // not pass this one until the lease is dropped. Each block of a lap takes a unit or more.
         unsafe {
+            let base = self.releases.storage().bytes().cast::<u8>();
             // The next block will most likely start there.
-            prefetch(self.memory.at(start + size).as_ptr());
+            prefetch(base.add(start + size).as_ptr());
             let lease = self.releases.lease(((start + size) / ALIGN) as u32);
-            let items = NonNull::slice_from_raw_parts(self.memory.at(start).cast(), len);
+            let items = NonNull::slice_from_raw_parts(base.add(start).cast(), len);
             Ok(Block::new(items, lease))
         }
     }
@@ -240,16 +321,27 @@ impl Ring {
     }
 
     #[cold]
-    fn make_room_or_wait(&self, needed: usize) -> Result<usize, RingError> {
+    fn make_room_or_wait(
+        &self,
+        needed: usize,
+        timeout: Option<Duration>,
+    ) -> Result<usize, RingError> {
         let attempt = || match self.make_room(needed) {
             Err(RingError::Full { .. }) => None,
             outcome => Some(outcome),
         };
+        // The clock is read only by a call that has to wait.
+        if let Some(outcome) = attempt() {
+            return outcome;
+        }
+        let deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
+        let is_late = || deadline.is_some_and(|deadline| Instant::now() >= deadline);
         loop {
-            if let Some(outcome) = spin_until(attempt) {
+            let give_up = || is_late().then_some(Err(RingError::Full { needed }));
+            if let Some(outcome) = spin_until(|| attempt().or_else(give_up)) {
                 return outcome;
             }
-            self.releases.wait_for_oldest();
+            self.releases.wait_for_oldest(deadline);
         }
     }
 }

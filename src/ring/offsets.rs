@@ -49,6 +49,12 @@ impl Offsets {
         start
     }
 
+    /// Shortens the newest block, which is live, so that it ends at `end`.
+    pub(crate) fn retract(&mut self, end: usize) {
+        debug_assert!(end <= self.head);
+        self.head = end;
+    }
+
     /// Places a block of `size > 0` at a multiple of `align`, which need not be a power of two.
     /// An empty ring has room for any size up to its capacity.
     #[inline]

@@ -1,21 +1,14 @@
-//! How blocks, on any thread, tell the allocating side that they are gone.
+//! The allocating side's record of which blocks are gone.
 
+use super::lease::{LIVE, Lease, sleep_on};
+use super::storage::Storage;
+use super::{ALIGN, Memory};
 use crate::sync::atomic::{AtomicU32, Ordering};
 use std::cell::Cell;
-use std::num::NonZero;
-use std::time::Duration;
-
-#[cfg(all(test, loom))]
-use super::loom_tests::{sleep_on, wake_one, zeroed};
-#[cfg(not(all(test, loom)))]
-use crate::os::{wait, wake_one};
+use std::time::{Duration, Instant};
 
 const FIRST_NAP: Duration = Duration::from_micros(200);
 const LONGEST_NAP: Duration = Duration::from_secs(1);
-
-const LIVE: u32 = 0;
-/// Live, and the allocating side is asleep on it. No block ends here.
-const AWAITED: u32 = u32::MAX;
 
 /// One mark for each block, in the order of allocation.
 ///
@@ -23,7 +16,7 @@ const AWAITED: u32 = u32::MAX;
 /// passes. Live blocks belong to at most two laps of the ring, so laps take the two halves of the
 /// marks in turn. Each starts at the front of its half, which keeps the marks in use few and warm.
 pub(super) struct Releases {
-    marks: Box<[AtomicU32]>,
+    storage: Storage,
     next: Cell<usize>,
     oldest: Cell<usize>,
     /// Where this lap's marks start.
@@ -32,55 +25,12 @@ pub(super) struct Releases {
     last_lap_end: Cell<Option<usize>>,
 }
 
-/// The right to a block's space.
-pub(super) struct Lease<'ring> {
-    mark: &'ring AtomicU32,
-    /// Where the block ends, in units of the alignment.
-    end: u32,
-}
-
-impl Drop for Lease<'_> {
-    #[inline]
-    fn drop(&mut self) {
-        // A swap would cost more than the rest of a block's life. Without one, this can miss a
-        // waiter that arrives at the same instant, so waiters only ever nap.
-        let awaited = self.mark.load(Ordering::Relaxed) == AWAITED;
-        self.mark.store(self.end, Ordering::Release);
-        if awaited {
-            wake(self.mark);
-        }
-    }
-}
-
-#[cold]
-fn wake(mark: &AtomicU32) {
-    wake_one(mark);
-}
-
-/// Sleeps for `nap` at most, and asks the block's release to end that early.
-#[cfg(not(all(test, loom)))]
-fn sleep_on(mark: &AtomicU32, nap: Duration) {
-    // If the block has just been released, this fails and the wait returns at once.
-    let _ = mark.compare_exchange(LIVE, AWAITED, Ordering::Relaxed, Ordering::Relaxed);
-    wait(mark, AWAITED, Some(nap));
-}
-
-/// `len > 0` marks, whose pages cost nothing until they are used.
-#[cfg(not(all(test, loom)))]
-fn zeroed(len: usize) -> Option<Box<[AtomicU32]>> {
-    let layout = std::alloc::Layout::array::<AtomicU32>(len).ok()?;
-    // SAFETY: the layout is the box's and not empty, and zeros are valid marks.
-    unsafe {
-        let first = std::ptr::NonNull::new(std::alloc::alloc_zeroed(layout))?;
-        let marks = std::ptr::slice_from_raw_parts_mut(first.as_ptr().cast(), len);
-        Some(Box::from_raw(marks))
-    }
-}
-
 impl Releases {
-    pub(super) fn new(blocks_per_lap: NonZero<usize>) -> Option<Self> {
+    /// Has marks for laps whose blocks each take one unit of `memory`.
+    pub(super) fn new(memory: Memory) -> Option<Self> {
+        let marks = 2 * (memory.len() / ALIGN);
         Some(Self {
-            marks: zeroed(blocks_per_lap.get().checked_mul(2)?)?,
+            storage: Storage::new(memory, marks)?,
             next: Cell::new(0),
             oldest: Cell::new(0),
             lap_start: Cell::new(0),
@@ -88,22 +38,31 @@ impl Releases {
         })
     }
 
+    #[inline]
+    pub(super) fn storage(&self) -> &Storage {
+        &self.storage
+    }
+
     /// # Safety
-    /// This lap has had fewer blocks than `new` was told, and `end` is from 1 to 2^31.
+    /// This lap has had fewer blocks than the memory has units, and `end` is from 1 to 2^31.
     #[inline]
     pub(super) unsafe fn lease(&self, end: u32) -> Lease<'_> {
         let index = self.next.get();
         self.next.set(index + 1);
-        debug_assert!(index - self.lap_start.get() < self.marks.len() / 2);
-        // SAFETY: by the contract, the index is within this lap's half.
-        let mark = unsafe { self.marks.get_unchecked(index) };
-        Lease { mark, end }
+        debug_assert!(index - self.lap_start.get() < self.storage.marks().len() / 2);
+        // SAFETY: by the contract, the index is within this lap's half, which is clear from there on.
+        unsafe { Lease::new(self.storage.marks().get_unchecked(index), end) }
+    }
+
+    /// Whether this ring has made no block since that of `lease`, which may be any ring's.
+    pub(super) fn is_newest(&self, lease: &Lease<'_>) -> bool {
+        (lease.index_in(&self.storage)).is_some_and(|index| index + 1 == self.next.get())
     }
 
     /// Every block from before this lap must have been collected.
     pub(super) fn start_lap(&self) {
         debug_assert_eq!(self.last_lap_end.get(), None);
-        let start = self.marks.len() / 2 - self.lap_start.get();
+        let start = self.storage.marks().len() / 2 - self.lap_start.get();
         self.lap_start.set(start);
         self.last_lap_end.set(Some(self.next.replace(start)));
         self.leave_spent_lap();
@@ -118,7 +77,8 @@ impl Releases {
 
     /// The marks from the oldest to the end of its lap.
     fn oldest_lap(&self) -> &[AtomicU32] {
-        &self.marks[self.oldest.get()..self.last_lap_end.get().unwrap_or(self.next.get())]
+        let end = self.last_lap_end.get().unwrap_or(self.next.get());
+        &self.storage.marks()[self.oldest.get()..end]
     }
 
     /// Passes over the oldest blocks of one lap that are released. Returns where the last one ends.
@@ -140,24 +100,32 @@ impl Releases {
         Some(end)
     }
 
-    /// Sleeps until the oldest block is released. There must be one.
-    pub(super) fn wait_for_oldest(&self) {
+    /// Sleeps until the oldest block is released, or until `deadline`. There must be a block.
+    pub(super) fn wait_for_oldest(&self, deadline: Option<Instant>) {
         let mark = &self.oldest_lap()[0];
         let mut nap = FIRST_NAP;
-        while matches!(mark.load(Ordering::Relaxed), LIVE | AWAITED) {
-            sleep_on(mark, nap);
+        while mark.load(Ordering::Relaxed) == LIVE {
+            let left = deadline.map_or(nap, |end| end.saturating_duration_since(Instant::now()));
+            if left.is_zero() {
+                return;
+            }
+            sleep_on(mark, nap.min(left));
             nap = LONGEST_NAP.min(nap * 4);
         }
     }
 
-    /// Forgets every block.
-    pub(super) fn clear(&mut self) {
+    /// Forgets every block, unless one is owned. Returns whether it did.
+    pub(super) fn clear(&mut self) -> bool {
+        let Some(marks) = self.storage.marks_mut() else {
+            return false;
+        };
         let (mut first, next) = (self.oldest.take(), self.next.take());
         let lap_start = self.lap_start.take();
         if let Some(end) = self.last_lap_end.take() {
-            self.marks[first..end].fill_with(|| AtomicU32::new(LIVE));
+            marks[first..end].fill_with(|| AtomicU32::new(LIVE));
             first = lap_start;
         }
-        self.marks[first..next].fill_with(|| AtomicU32::new(LIVE));
+        marks[first..next].fill_with(|| AtomicU32::new(LIVE));
+        true
     }
 }

@@ -53,14 +53,37 @@ impl Draft<'_> {
 
 pub(super) type Raw<'run, A> = <<A as Args<'run>>::View as View>::Raw;
 
-/// A task's regions: an [`In`], [`InOut`], [`Out`] or [`New`], or an array or a tuple of up to
-/// eight `Args`. They may name 64 regions in all.
+/// A task's regions: an [`In`], [`InOut`], [`Out`] or [`New`], or an array, a `Vec` or a tuple
+/// of up to eight `Args`.
+///
+/// A `Vec` is for a list whose length is known only at run time, and the task sees a `Vec` too:
+///
+/// ```
+/// # use banditalloc::tasks::*;
+/// # const CPU: WorkerKind = WorkerKind("cpu");
+/// # let mut runtime = Runtime::builder().workers(CPU, 2).build()?;
+/// let total = runtime.run(|run| {
+///     run.scope(|scope| {
+///         let mut parts = Vec::new();
+///         for n in 1..=100_u32 {
+///             parts.push(In(scope.submit(CPU, New::items(1), move |part| part[0] = n)?));
+///         }
+///         let (_, total) = scope.submit(CPU, (parts, New::<u32>::items(1)), |(parts, total)| {
+///             total[0] = parts.iter().map(|part| part[0]).sum();
+///         })?;
+///         Ok(scope.read(total)?[0])
+///     })
+/// })?;
+/// assert_eq!(total, 5050);
+/// # Ok::<(), Error>(())
+/// ```
 pub trait Args<'run>: Sealed {
     /// What the task sees, in the same shape.
     type View: View;
     /// What submitting returns, in the same shape: a [`Region`] for a [`New`], and otherwise `()`.
     type Outputs<'scope>;
 
+    /// The most regions that it can name, saturating.
     #[doc(hidden)]
     const REGIONS: usize = 1;
 
@@ -80,7 +103,7 @@ pub trait Args<'run>: Sealed {
     /// The caller is the running task that `raw` was bound for.
     #[doc(hidden)]
     #[inline]
-    unsafe fn prepare(_raw: Raw<'run, Self>) {}
+    unsafe fn prepare(_raw: &Raw<'run, Self>) {}
 }
 
 macro_rules! existing_region {
@@ -109,9 +132,9 @@ macro_rules! existing_region {
 existing_region!(In: Source<'run>, Shared, writes = false);
 existing_region!(InOut: Target<'run>, Unique, writes = true);
 existing_region!(Out: Target<'run, Item: Default>, Unique, writes = true,
-    unsafe fn prepare(raw: Raw<'run, Self>) {
+    unsafe fn prepare(raw: &Raw<'run, Self>) {
         // SAFETY: the running task has the region to itself.
-        S::fill_with(unsafe { S::Unique::at(raw) }, S::Item::default);
+        S::fill_with(unsafe { S::Unique::at(raw.clone()) }, S::Item::default);
     }
 );
 
@@ -138,13 +161,13 @@ impl<'run, T: Copy + Default + Send + Sync + 'static> Args<'run> for New<T> {
             Region::new(items, Origin { runtime, group })
         };
         if let Some(Ok(Some(access))) = region.claim().map(|claim| claim.access(runtime, true)) {
-            draft.window.claim_output(access);
+            draft.window.accesses.add_output(access);
         }
         (items, region)
     }
 
     #[inline]
-    unsafe fn prepare(raw: NonNull<[T]>) {
+    unsafe fn prepare(raw: &NonNull<[T]>) {
         let value = T::default();
         for index in 0..raw.len() {
             // SAFETY: the running task has the items to itself.

@@ -2,10 +2,11 @@
 
 use super::WorkerKind;
 use crate::ring::RingError;
+use std::fmt;
 
 /// Why a call was refused, or why a run failed.
 ///
-/// A refused submission changes nothing, and the run may go on. The last three variants mean
+/// A refused submission changes nothing, and the run may go on. The last four variants mean
 /// that the run has failed: tasks that had not started are skipped.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -53,4 +54,39 @@ pub enum Error {
     /// The run failed or was given up while this [`Completion`](super::Completion) was out.
     #[error("the run was cancelled")]
     Cancelled,
+    /// A task returned an error of its own, which is what the run will return.
+    #[error("a task failed")]
+    Failed,
 }
+
+/// Names a task within its run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub struct TaskId {
+    /// How many tasks the run had accepted before this one.
+    pub number: u64,
+    /// The kind that it was submitted to.
+    pub kind: WorkerKind,
+}
+
+/// Why [`Runtime::try_run`](super::Runtime::try_run) failed, and where.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Failure<E = Error> {
+    /// The error of the task or the orchestrator. A panic or a lost handle is an [`Error`], converted.
+    pub error: E,
+    /// The task that failed, or `None` if the orchestrator did.
+    pub task: Option<TaskId>,
+}
+
+impl<E: fmt::Display> fmt::Display for Failure<E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(TaskId { number, kind }) = self.task {
+            write!(f, "task {number} of kind `{}`: ", kind.0)?;
+        }
+        self.error.fmt(f)
+    }
+}
+
+// Boxed errors and `anyhow::Error` do not implement `Error` themselves, so `E` need not.
+impl<E: fmt::Debug + fmt::Display> std::error::Error for Failure<E> {}

@@ -1,4 +1,4 @@
-//! Tuples and arrays of arguments, and of their views.
+//! Tuples, arrays and vectors of arguments, and of their views.
 
 use super::args::{Args, Draft, Raw};
 use super::sealed::Sealed;
@@ -26,7 +26,7 @@ macro_rules! tuple {
             type View = ($($part::View,)*);
             type Outputs<'scope> = ($($part::Outputs<'scope>,)*);
 
-            const REGIONS: usize = 0 $(+ $part::REGIONS)*;
+            const REGIONS: usize = 0_usize $(.saturating_add($part::REGIONS))*;
 
             #[inline]
             fn declare(&self, draft: &mut Draft<'_>) -> Result<(), Error> {
@@ -42,9 +42,9 @@ macro_rules! tuple {
             }
 
             #[inline]
-            unsafe fn prepare(raw: Raw<'run, Self>) {
+            unsafe fn prepare(raw: &Raw<'run, Self>) {
                 // SAFETY: the caller's contract covers each part.
-                unsafe { $($part::prepare(raw.$index);)* }
+                unsafe { $($part::prepare(&raw.$index);)* }
             }
         }
     };
@@ -76,7 +76,7 @@ impl<'run, A: Args<'run>, const N: usize> Args<'run> for [A; N] {
     type View = [A::View; N];
     type Outputs<'scope> = [A::Outputs<'scope>; N];
 
-    const REGIONS: usize = N * A::REGIONS;
+    const REGIONS: usize = N.saturating_mul(A::REGIONS);
 
     fn declare(&self, draft: &mut Draft<'_>) -> Result<(), Error> {
         self.iter().try_for_each(|part| part.declare(draft))
@@ -85,14 +85,47 @@ impl<'run, A: Args<'run>, const N: usize> Args<'run> for [A; N] {
     unsafe fn bind<'s>(self, draft: &mut Draft<'_>) -> (Raw<'run, Self>, Self::Outputs<'s>) {
         // SAFETY: the caller's contract covers each part.
         let bound = self.map(|part| unsafe { part.bind(draft) });
-        let raw = bound.each_ref().map(|part| part.0);
+        let raw = bound.each_ref().map(|part| part.0.clone());
         (raw, bound.map(|part| part.1))
     }
 
-    unsafe fn prepare(raw: Raw<'run, Self>) {
+    unsafe fn prepare(raw: &Raw<'run, Self>) {
         for part in raw {
             // SAFETY: the caller's contract covers each part.
             unsafe { A::prepare(part) };
         }
+    }
+}
+
+impl<A> Sealed for Vec<A> {}
+
+impl<V: View> View for Vec<V> {
+    type At<'t> = Vec<V::At<'t>>;
+    type Raw = Vec<V::Raw>;
+
+    unsafe fn at<'t>(raw: Self::Raw) -> Self::At<'t> {
+        // SAFETY: the caller's contract covers each part.
+        raw.into_iter().map(|part| unsafe { V::at(part) }).collect()
+    }
+}
+
+impl<'run, A: Args<'run>> Args<'run> for Vec<A> {
+    type View = Vec<A::View>;
+    type Outputs<'scope> = Vec<A::Outputs<'scope>>;
+
+    const REGIONS: usize = usize::MAX;
+
+    fn declare(&self, draft: &mut Draft<'_>) -> Result<(), Error> {
+        self.iter().try_for_each(|part| part.declare(draft))
+    }
+
+    unsafe fn bind<'s>(self, draft: &mut Draft<'_>) -> (Raw<'run, Self>, Self::Outputs<'s>) {
+        // SAFETY: the caller's contract covers each part.
+        (self.into_iter().map(|part| unsafe { part.bind(draft) })).unzip()
+    }
+
+    unsafe fn prepare(raw: &Raw<'run, Self>) {
+        // SAFETY: the caller's contract covers each part.
+        raw.iter().for_each(|part| unsafe { A::prepare(part) });
     }
 }

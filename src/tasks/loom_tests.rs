@@ -1,6 +1,7 @@
 //! The shipped runtime under loom. Loom cannot see the bytes of regions, so tasks also touch a
 //! [`Witness`], which fails the model if two touches are not ordered. A lost wake-up is a deadlock.
 
+use super::edges::EdgeSupply;
 use super::graph::Graph;
 use super::{Error, In, InOut, New, Runtime, WorkerKind};
 use loom::cell::UnsafeCell;
@@ -99,15 +100,16 @@ fn a_consumer_becomes_ready_exactly_once() {
             inputs.iter().for_each(|input| input.expect(1));
             consumer.write(0);
         };
+        let edges = &mut EdgeSupply::new(&state.0.edges);
         let producers = [0, 1].map(|task| {
-            assert!(state.0.add(task, null_mut(), 0, &[], 0));
+            assert!(state.0.add(task, null_mut(), 0, &[], edges));
             let state = state.clone();
             thread::spawn(move || {
                 state.1[usize::from(task)].write(0);
                 state.0.release(task, |_| consume(&state));
             })
         });
-        if state.0.add(2, null_mut(), 0, &[0, 1], 0) {
+        if state.0.add(2, null_mut(), 0, &[0, 1], edges) {
             consume(&state);
         }
         for producer in producers {
@@ -215,5 +217,48 @@ fn completion_races_with_the_closure_returning() {
 fn cancelling_races_with_a_device() {
     model(2, &[(A, 1)], |runtime| {
         with_device(runtime, Err(Error::Aliased))
+    });
+}
+
+/// The second closure needs the bytes of the first, whose task is completed only afterwards.
+#[test]
+fn deferring_a_task_wakes_an_orchestrator_that_waits_for_its_bytes() {
+    model(2, &[(A, 1)], |runtime| {
+        let (handle, ballast, mut data) = (Mutex::new(None), [0_u8; 3000], [0]);
+        let (handle, witness) = (&handle, &Witness::new());
+        let outcome = runtime.run(|run| {
+            let data = run.lend(&mut data);
+            run.scope(|scope| {
+                scope.submit_deferred(A, InOut(data), move |task| {
+                    witness.write(ballast[0].into());
+                    *handle.lock().unwrap() = Some(task);
+                })?;
+                scope.submit(A, In(data), move |_| witness.write(1 + ballast[0] as u32))?;
+                loop {
+                    let task = handle.lock().unwrap().take();
+                    match task {
+                        Some(task) => return task.complete(),
+                        None => thread::yield_now(),
+                    }
+                }
+            })
+        });
+        assert_eq!(outcome, Ok(()));
+        witness.expect(2);
+    });
+}
+
+#[test]
+fn a_failure_names_its_task_though_the_slot_is_reused() {
+    model(1, &[(A, 1)], |runtime| {
+        let outcome = runtime.try_run(|run| {
+            run.scope(|scope| {
+                scope.try_submit(A, (), |()| Err(Error::Aliased))?;
+                scope.submit(A, (), |()| ())
+            })
+        });
+        let failure = outcome.unwrap_err();
+        assert_eq!(failure.error, Error::Aliased);
+        assert_eq!(failure.task.unwrap().number, 0);
     });
 }

@@ -123,6 +123,30 @@ impl RegionMap {
         self.entries.len() - (self.head - self.tail) as usize
     }
 
+    /// Doubles the capacity. Gaps have 32 bits, so a map of 64 GiB counts as out of memory.
+    #[cold]
+    pub(super) fn grow(&mut self) {
+        let len = self.entries.len();
+        if len >= 1 << 31 {
+            std::alloc::handle_alloc_error(std::alloc::Layout::for_value(&*self.entries));
+        }
+        let old = std::mem::replace(self, Self::new(2 * len));
+        for number in old.tail..old.head {
+            let entry = old.entries[number as usize & (len - 1)];
+            if entry.role == Role::Spent {
+                // It keeps its place in the order of expiry, but joins no chain.
+                self.head += 1;
+            } else {
+                let access = Access {
+                    footprint: entry.footprint,
+                    group: entry.group,
+                    writes: entry.role == Role::Writer,
+                };
+                self.insert(&access, entry.task);
+            }
+        }
+    }
+
     /// Forgets the `count` oldest entries.
     #[inline(always)]
     pub(super) fn expire(&mut self, count: usize) {
@@ -279,7 +303,9 @@ mod tests {
             let mut history = Vec::<(u128, bool, u128)>::new();
             let mut oldest = 0;
             for task in 0..128 {
-                if map.room() == 0 {
+                if map.room() == 0 && rng.u8(..8) == 0 {
+                    map.grow();
+                } else if map.room() == 0 {
                     let count = rng.usize(1..=capacity);
                     map.expire(count);
                     oldest += count;

@@ -167,8 +167,10 @@
 //! runtime.run(|run| run.scope(|scope| scope.submit(CPU, InOut(&data[..]), |_| ())));
 //! ```
 
+mod accesses;
 mod args;
 mod completion;
+mod edges;
 mod error;
 mod footprint;
 mod graph;
@@ -189,7 +191,7 @@ mod window;
 
 pub use args::{Args, In, InOut, New, Out};
 pub use completion::Completion;
-pub use error::Error;
+pub use error::{Error, Failure, TaskId};
 pub use region::{Region, Source, Target, TileRegion};
 pub use runtime::{Builder, Runtime, Stats, WorkerKind};
 pub use scope::{Orchestrator, Scope};

@@ -7,6 +7,9 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::ptr::NonNull;
 
+/// Looking at the workers' progress costs a cache miss, so small blocks do not all do it.
+pub(super) const RECLAIM_EVERY_BYTES: usize = 4096;
+
 struct Block {
     bytes: Range<usize>,
     /// The number of tasks submitted when its scope ended. No later task can name it.
@@ -18,7 +21,8 @@ pub(super) struct Outputs {
     offsets: Offsets,
     /// Oldest first.
     blocks: VecDeque<Block>,
-    most_blocks: usize,
+    /// A scope's blocks merge past this many, except across its one wrap.
+    most_open_blocks: usize,
     open: OpenScope,
     peak: usize,
 }
@@ -32,14 +36,14 @@ struct OpenScope {
 }
 
 impl Outputs {
-    pub(super) fn new(bytes: usize, most_blocks: usize) -> Result<Self, RingError> {
+    pub(super) fn new(bytes: usize, window: usize) -> Result<Self, RingError> {
         let memory = Memory::new(bytes)?;
         Ok(Self {
             offsets: Offsets::new(memory.len()),
             memory,
-            // A scope's blocks merge once the list is full, except across its one wrap.
-            blocks: VecDeque::with_capacity(most_blocks + 1),
-            most_blocks,
+            // One block for each task, and those made between two looks at the workers' progress.
+            blocks: VecDeque::with_capacity(window + RECLAIM_EVERY_BYTES / ALIGN + 2),
+            most_open_blocks: window,
             open: OpenScope::default(),
             peak: 0,
         })
@@ -57,10 +61,6 @@ impl Outputs {
     pub(super) fn try_alloc(&mut self, size: usize) -> Result<Option<NonNull<u8>>, Error> {
         self.check(size)?;
         let can_reclaim = self.blocks.len() > self.open.blocks;
-        let list_is_full = self.blocks.len() >= self.most_blocks;
-        if list_is_full && can_reclaim {
-            return Ok(None);
-        }
         let Some(start) = self.offsets.reserve(size, ALIGN) else {
             if can_reclaim {
                 return Ok(None);
@@ -68,8 +68,9 @@ impl Outputs {
             // The bytes would fit but for the gap at the wrap, which is less than one block.
             return Err(self.outgrown(size + self.open.largest.max(size) - ALIGN));
         };
+        let merges = self.open.blocks >= self.most_open_blocks;
         match self.blocks.back_mut() {
-            Some(last) if list_is_full && last.bytes.end == start => last.bytes.end += size,
+            Some(last) if merges && last.bytes.end == start => last.bytes.end += size,
             _ => {
                 self.open.blocks += 1;
                 self.blocks.push_back(Block {

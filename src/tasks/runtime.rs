@@ -1,8 +1,8 @@
 //! Setting up worker threads, and running an orchestrator on them.
 
-use super::shared::Shared;
+use super::shared::{Cause, Shared};
 use super::window::Window;
-use super::{Error, Orchestrator};
+use super::{Error, Failure, Orchestrator};
 use crate::sync::thread::{self, JoinHandle};
 use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
@@ -101,8 +101,8 @@ impl Runtime {
     /// Calls `orchestrate` on this thread, then waits for every task that it submitted.
     ///
     /// If a task panics, or `orchestrate` panics or returns an error, the run fails: tasks that
-    /// have started are waited for and the rest are skipped. The runtime can run again. To pass on
-    /// an error of your own, return it inside `Ok`; the tasks so far then run to their end.
+    /// have started are waited for and the rest are skipped. The runtime can run again.
+    /// [`try_run`](Self::try_run) also takes errors of your own, and says which task failed.
     ///
     /// # Errors
     /// [`Error::Panicked`] or [`Error::Abandoned`] if a task was the first to fail, even if
@@ -111,20 +111,65 @@ impl Runtime {
         &mut self,
         orchestrate: impl for<'run> FnOnce(&mut Orchestrator<'run, 'env>) -> Result<R, Error>,
     ) -> Result<R, Error> {
+        self.try_run(orchestrate).map_err(|failure| failure.error)
+    }
+
+    /// As [`run`](Self::run), but the orchestrator and its tasks fail with an error type of yours,
+    /// and a failure says which task it was.
+    ///
+    /// ```
+    /// # use banditalloc::tasks::*;
+    /// # const PARSE: WorkerKind = WorkerKind("parse");
+    /// # let mut runtime = Runtime::builder().workers(PARSE, 2).build()?;
+    /// #[derive(Debug, thiserror::Error)]
+    /// enum Trouble {
+    ///     #[error(transparent)]
+    ///     Runtime(#[from] Error),
+    ///     #[error("not a number")]
+    ///     Text(#[from] std::num::ParseIntError),
+    /// }
+    ///
+    /// let outcome: Result<(), Failure<Trouble>> = runtime.try_run(|run| {
+    ///     run.scope(|scope| {
+    ///         for text in ["1", "2", "three", "4"] {
+    ///             scope.try_submit(PARSE, New::<u32>::items(1), move |number| {
+    ///                 number[0] = text.parse()?;
+    ///                 Ok(())
+    ///             })?;
+    ///         }
+    ///         Ok(())
+    ///     })
+    /// });
+    /// let failure = outcome.unwrap_err();
+    /// assert!(matches!(failure.error, Trouble::Text(_)));
+    /// assert_eq!(failure.task.unwrap().number, 2);
+    /// assert_eq!(failure.to_string(), "task 2 of kind `parse`: not a number");
+    /// # Ok::<(), Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// The first task's failure, even if `orchestrate` ignored it; otherwise `orchestrate`'s.
+    pub fn try_run<'env, R, E: From<Error> + 'static>(
+        &mut self,
+        orchestrate: impl for<'run> FnOnce(&mut Orchestrator<'run, 'env, E>) -> Result<R, E>,
+    ) -> Result<R, Failure<E>> {
         let window = &mut self.window;
         let outcome = catch_unwind(AssertUnwindSafe(|| {
             // SAFETY: nothing can skip the drain below, and `'env` outlives this call.
             orchestrate(&mut unsafe { Orchestrator::new(window) })
         }));
         if !matches!(outcome, Ok(Ok(_))) {
-            window.shared.fail(Error::Cancelled);
+            window.shared.fail(None, Error::Cancelled.into());
         }
-        window.drain();
-        match (outcome, window.shared.take_failure()) {
-            (Err(payload), _) => resume_unwind(payload),
-            (Ok(result), None | Some(Error::Cancelled)) => result,
-            (Ok(_), Some(failure)) => Err(failure),
-        }
+        let task = window.drain();
+        let cause = window.shared.take_failure().filter(|_| task.is_some());
+        let result = outcome.unwrap_or_else(|payload| resume_unwind(payload));
+        let Some(Cause { error, own }) = cause else {
+            return result.map_err(|error| Failure { error, task });
+        };
+        let own = own.and_then(|own| own.downcast().ok());
+        let error = own.map_or_else(|| error.into(), |own| *own);
+        Err(Failure { error, task })
     }
 
     /// Counts since the runtime was built.

@@ -1,12 +1,13 @@
 //! What the orchestrator's code calls.
 
+use super::accesses::FEW_REGIONS;
 use super::args::{Args, Draft, Raw};
 use super::graph::TaskIndex;
 use super::job::Job;
 use super::map::lent_group;
 use super::region::{Origin, Region, Source};
-use super::shared::Shared;
-use super::window::{MOST_REGIONS, Window};
+use super::shared::{Cause, Shared};
+use super::window::Window;
 use super::{Completion, Error, View, WorkerKind};
 use crate::ring::ALIGN;
 use crate::sync::Arc;
@@ -15,18 +16,19 @@ use std::marker::PhantomData;
 use std::num::NonZero;
 use std::ptr::NonNull;
 
-/// Keeps both lifetimes from shrinking or growing, so that two handles can never be swapped.
-type Invariant<'a, 'b> = PhantomData<fn(&'a (), &'b ()) -> (&'a (), &'b ())>;
+/// Keeps the parameters from shrinking or growing, so that two handles can never be swapped.
+type Invariant<'a, 'b, E> = PhantomData<fn(&'a (), &'b (), E) -> (&'a (), &'b (), E)>;
 
 /// The handle of one [run](super::Runtime::run). Tasks may borrow whatever outlives `'run`, which
-/// is anything from outside the run (`'env`), as with [`std::thread::scope`].
-pub struct Orchestrator<'run, 'env: 'run> {
+/// is anything from outside the run (`'env`), as with [`std::thread::scope`]. `E` is the run's
+/// [error type](super::Runtime::try_run).
+pub struct Orchestrator<'run, 'env: 'run, E = Error> {
     window: &'run mut Window,
     lent: u8,
-    lifetimes: Invariant<'run, 'env>,
+    lifetimes: Invariant<'run, 'env, E>,
 }
 
-impl<'run, 'env> Orchestrator<'run, 'env> {
+impl<'run, 'env, E> Orchestrator<'run, 'env, E> {
     /// # Safety
     /// The handle goes only to code that works for any `'run`, and so can borrow for `'run` only
     /// what outlives `'env`. The window is drained within `'env`, even on a panic.
@@ -60,8 +62,8 @@ impl<'run, 'env> Orchestrator<'run, 'env> {
     /// Whatever `body` returns.
     pub fn scope<R>(
         &mut self,
-        body: impl for<'scope> FnOnce(&mut Scope<'scope, 'run>) -> Result<R, Error>,
-    ) -> Result<R, Error> {
+        body: impl for<'scope> FnOnce(&mut Scope<'scope, 'run, E>) -> Result<R, E>,
+    ) -> Result<R, E> {
         body(&mut Scope {
             window: self.window,
             lifetimes: PhantomData,
@@ -70,12 +72,12 @@ impl<'run, 'env> Orchestrator<'run, 'env> {
 }
 
 /// An open scope, in which tasks are submitted. Their outputs can be named during `'scope`.
-pub struct Scope<'scope, 'run: 'scope> {
+pub struct Scope<'scope, 'run: 'scope, E = Error> {
     window: &'scope mut Window,
-    lifetimes: Invariant<'scope, 'run>,
+    lifetimes: Invariant<'scope, 'run, E>,
 }
 
-impl<'scope, 'run> Scope<'scope, 'run> {
+impl<'scope, 'run, E> Scope<'scope, 'run, E> {
     /// Submits a task, which is complete when `body` returns. It runs on a worker of `kind` after
     /// every earlier task that writes what it reads, or that reads or writes what it writes.
     ///
@@ -93,6 +95,29 @@ impl<'scope, 'run> Scope<'scope, 'run> {
     ) -> Result<A::Outputs<'scope>, Error> {
         // SAFETY: the running task has its regions, and the view cannot leave `body`.
         self.submit_raw(kind, args, |raw, _, _| body(unsafe { A::View::at(raw) }))
+    }
+
+    /// As [`submit`](Self::submit), but an error from `body` fails the run, which returns it. See
+    /// [`Runtime::try_run`](super::Runtime::try_run) for an example.
+    ///
+    /// # Errors
+    /// As for [`submit`](Self::submit).
+    #[inline]
+    pub fn try_submit<A: Args<'run>>(
+        &mut self,
+        kind: WorkerKind,
+        args: A,
+        body: impl for<'t> FnOnce(<A::View as View>::At<'t>) -> Result<(), E> + Send + 'run,
+    ) -> Result<A::Outputs<'scope>, Error>
+    where
+        E: Send + 'static,
+    {
+        self.submit_raw(kind, args, |raw, shared, task| {
+            // SAFETY: the running task has its regions, and the view cannot leave `body`.
+            if let Err(error) = body(unsafe { A::View::at(raw) }) {
+                shared.fail(Some(task), Cause::own(error));
+            }
+        })
     }
 
     /// Submits a task that something else will complete, such as a device's callback.
@@ -125,7 +150,7 @@ impl<'scope, 'run> Scope<'scope, 'run> {
         &mut self,
         kind: WorkerKind,
         args: A,
-        body: impl FnOnce(Completion<A::View>) + Send + 'run,
+        body: impl FnOnce(Completion<A::View, E>) + Send + 'run,
     ) -> Result<A::Outputs<'scope>, Error> {
         self.submit_raw(kind, args, |raw, shared, task| {
             // SAFETY: this is the running task, and it keeps no other way to its regions.
@@ -138,10 +163,7 @@ impl<'scope, 'run> Scope<'scope, 'run> {
     ///
     /// # Errors
     /// Whatever `body` returns.
-    pub fn scope<R>(
-        &mut self,
-        body: impl FnOnce(&mut Self) -> Result<R, Error>,
-    ) -> Result<R, Error> {
+    pub fn scope<R>(&mut self, body: impl FnOnce(&mut Self) -> Result<R, E>) -> Result<R, E> {
         body(self)
     }
 
@@ -169,7 +191,6 @@ impl<'scope, 'run> Scope<'scope, 'run> {
     where
         F: FnOnce(Raw<'run, A>, &Arc<Shared>, TaskIndex) + Send,
     {
-        const { assert!(A::REGIONS <= MOST_REGIONS, "a task may name 64 regions") };
         let queue = self.window.begin(kind, size_of::<Job<F, Raw<'run, A>>>())?;
         let mut draft = Draft {
             window: self.window,
@@ -178,11 +199,14 @@ impl<'scope, 'run> Scope<'scope, 'run> {
             next_output: NonNull::without_provenance(const { NonZero::new(ALIGN).unwrap() }),
         };
         args.declare(&mut draft)?;
+        if A::REGIONS > FEW_REGIONS {
+            draft.window.accesses.check_many()?;
+        }
         if draft.output_bytes > 0 {
             draft.next_output = draft.window.alloc_outputs(draft.output_bytes)?;
         }
         // SAFETY: the block is as declared, and this scope holds it. The job touches only what
-        // `args` claimed. Both callers' bodies are `Send` and outlive `'run`, as do untracked
+        // `args` claimed. All callers' bodies are `Send` and outlive `'run`, as do untracked
         // inputs, so they last until the run has drained the window.
         unsafe {
             let (raw, outputs) = args.bind(&mut draft);
@@ -192,19 +216,19 @@ impl<'scope, 'run> Scope<'scope, 'run> {
     }
 }
 
-impl Drop for Scope<'_, '_> {
+impl<E> Drop for Scope<'_, '_, E> {
     fn drop(&mut self) {
         self.window.end_scope();
     }
 }
 
-impl fmt::Debug for Orchestrator<'_, '_> {
+impl<E> fmt::Debug for Orchestrator<'_, '_, E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Orchestrator").finish_non_exhaustive()
     }
 }
 
-impl fmt::Debug for Scope<'_, '_> {
+impl<E> fmt::Debug for Scope<'_, '_, E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Scope").finish_non_exhaustive()
     }

@@ -24,12 +24,43 @@ pub(super) struct Shared {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Ticket {
     serial: u64,
-    task: TaskIndex,
+    pub(super) task: TaskIndex,
+}
+
+/// Why a run failed.
+pub(super) struct Cause {
+    pub(super) error: Error,
+    /// With [`Error::Failed`], the task's error, of the run's error type.
+    pub(super) own: Option<Box<dyn Any + Send>>,
+}
+
+impl Cause {
+    pub(super) fn own(error: impl Any + Send) -> Self {
+        Self {
+            error: Error::Failed,
+            own: Some(Box::new(error)),
+        }
+    }
+
+    pub(super) fn panic(payload: &(dyn Any + Send)) -> Self {
+        let message = (payload.downcast_ref::<&str>().copied())
+            .or_else(|| payload.downcast_ref::<String>().map(String::as_str))
+            .unwrap_or("(not a string)");
+        Error::Panicked(message.into()).into()
+    }
+}
+
+impl From<Error> for Cause {
+    fn from(error: Error) -> Self {
+        Self { error, own: None }
+    }
 }
 
 #[derive(Default)]
 struct Outcome {
-    failure: Option<Error>,
+    failure: Option<Cause>,
+    /// The task that failed, until the orchestrator has taken note. It does before it reuses the slot.
+    culprit: Option<TaskIndex>,
     /// Deferred tasks whose handles are out but not touching their regions. Whoever removes a
     /// ticket has the handle's hold on that task.
     parked: HashSet<Ticket>,
@@ -55,7 +86,7 @@ impl Shared {
             // its job and regions last until it is released.
             let run = || unsafe { job::run(this.graph.job(task), this, task) };
             if let Err(payload) = catch_unwind(AssertUnwindSafe(run)) {
-                this.fail_with_panic(&*payload);
+                this.fail(Some(task), Cause::panic(&*payload));
                 // A payload's destructor can panic too.
                 catch_unwind(AssertUnwindSafe(|| drop(payload))).unwrap_or_else(mem::forget);
             }
@@ -89,34 +120,38 @@ impl Shared {
 
     #[cold]
     fn failure(&self) -> Error {
-        (lock(&self.outcome).failure.clone()).unwrap_or(Error::Cancelled)
+        let outcome = lock(&self.outcome);
+        (outcome.failure.as_ref()).map_or(Error::Cancelled, |cause| cause.error.clone())
     }
 
     /// Fails the run: tasks yet to start will be skipped, and idle handles lose their holds.
-    pub(super) fn fail(&self, error: Error) {
+    ///
+    /// The caller has a hold on `culprit`. A cause that comes too late is returned, since dropping
+    /// it runs foreign code.
+    pub(super) fn fail(&self, culprit: Option<TaskIndex>, cause: Cause) -> Option<Cause> {
         let mut outcome = lock(&self.outcome);
+        let earlier = outcome.failure.as_ref().map(|cause| &cause.error);
         // A panic drops handles on its way out, and is the better explanation.
-        if matches!(
-            (&outcome.failure, &error),
-            (None, _) | (Some(Error::Abandoned), Error::Panicked(_))
-        ) {
-            outcome.failure = Some(error);
-        }
+        let unused = match (earlier, &cause.error) {
+            (None, _) | (Some(Error::Abandoned), Error::Panicked(_)) => {
+                outcome.culprit = culprit;
+                outcome.failure.replace(cause)
+            }
+            _ => Some(cause),
+        };
         self.failed.store(true, Ordering::Relaxed);
         for ticket in outcome.parked.drain() {
             self.complete(ticket);
         }
+        unused
     }
 
-    pub(super) fn fail_with_panic(&self, payload: &(dyn Any + Send)) {
-        let message = (payload.downcast_ref::<&str>().copied())
-            .or_else(|| payload.downcast_ref::<String>().map(String::as_str))
-            .unwrap_or("(not a string)");
-        self.fail(Error::Panicked(message.into()));
+    pub(super) fn take_culprit(&self) -> Option<TaskIndex> {
+        lock(&self.outcome).culprit.take()
     }
 
     /// Readies the runtime for another run. Every task must be done.
-    pub(super) fn take_failure(&self) -> Option<Error> {
+    pub(super) fn take_failure(&self) -> Option<Cause> {
         let mut outcome = lock(&self.outcome);
         self.failed.store(false, Ordering::Relaxed);
         outcome.failure.take()
@@ -124,7 +159,7 @@ impl Shared {
 
     /// Gives a running task a second holder, and parks it.
     pub(super) fn defer(&self, task: TaskIndex) -> Ticket {
-        self.graph.hold(task);
+        self.graph.defer(task);
         let serial = {
             let mut outcome = lock(&self.outcome);
             outcome.tickets_issued += 1;

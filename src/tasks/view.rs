@@ -4,7 +4,7 @@ use super::sealed::Sealed;
 use super::tile::{RawTile, Tile, TileMut};
 use std::ptr::NonNull;
 
-/// What a task sees: a slice, a [`Tile`], a [`TileMut`], or a tuple or array of views.
+/// What a task sees: a slice, a [`Tile`], a [`TileMut`], or a tuple, array or `Vec` of views.
 ///
 /// It is implemented for the `'static` form of each, which only names the shape. A task gets
 /// [`At<'t>`](Self::At), which cannot outlive it.
@@ -13,7 +13,7 @@ pub trait View: Sealed + 'static {
     type At<'t>;
 
     #[doc(hidden)]
-    type Raw: Copy + 'static;
+    type Raw: Clone + 'static;
 
     /// # Safety
     /// The items are initialised and may be borrowed in this way for `'t`.

@@ -2,22 +2,26 @@
 //!
 //! Only the orchestrator touches this, so none of it is atomic. Each task takes a slot, some map
 //! entries, some edges and some job bytes, all from rings, and gives them back when it retires.
+//!
+//! Only slots and the output ring are limits that a program has to know. When another ring is full,
+//! the orchestrator waits for workers but never for a deferred task, whose device may be waiting
+//! for more submissions. Instead the map and the edges grow, and a job goes to the heap.
 
+use super::accesses::{Accesses, FEW_REGIONS};
+use super::edges::EdgeSupply;
 use super::graph::{Graph, TaskIndex};
 use super::job::Job;
 use super::map::{Access, RegionMap};
-use super::outputs::Outputs;
+use super::outputs::{Outputs, RECLAIM_EVERY_BYTES};
 use super::ready::ReadyQueue;
 use super::region::Claim;
 use super::shared::Shared;
-use super::{Error, WorkerKind};
+use super::{Error, TaskId, WorkerKind};
 use crate::prefetch::prefetch_past;
 use crate::ring::{ALIGN, Memory, Offsets};
 use crate::sync::Arc;
+use std::mem;
 use std::ptr::{self, NonNull};
-
-/// The most regions that one task may name.
-pub(super) const MOST_REGIONS: usize = 64;
 
 // The average that a task may take before something other than slots runs out.
 const ENTRIES_PER_TASK: usize = 4;
@@ -25,14 +29,13 @@ const EDGES_PER_TASK: usize = 2;
 const JOB_BYTES_PER_TASK: usize = 64;
 const LEAST_JOB_BYTES: usize = 4096;
 
-const RECLAIM_EVERY_BYTES: usize = 4096;
-
 /// What a task gives back.
 #[derive(Clone, Copy, Default)]
 struct Receipt {
+    /// Zero if it holds no job bytes.
     job_end: u32,
+    entries: u32,
     edges: u16,
-    entries: u8,
 }
 
 pub(super) struct Window {
@@ -43,15 +46,17 @@ pub(super) struct Window {
     receipts: Box<[Receipt]>,
     submitted: u64,
     retired: u64,
+    /// The number of this run's first task.
+    run_start: u64,
+    culprit: Option<TaskId>,
     map: RegionMap,
     jobs: Memory,
     job_offsets: Offsets,
+    /// No task before this number holds job bytes.
+    first_job: u64,
     bytes_since_reclaim: usize,
-    next_edge: usize,
-    free_edges: usize,
-    /// The task being submitted: its regions in existing buffers, then its new outputs.
-    accesses: Vec<Access>,
-    existing: usize,
+    edges: EdgeSupply,
+    pub(super) accesses: Accesses,
     producers: Vec<TaskIndex>,
 }
 
@@ -60,24 +65,25 @@ impl Window {
         if !len.is_power_of_two() || len - 1 > TaskIndex::MAX.into() {
             return Err(Error::InvalidWindow(len));
         }
-        let edges = len * EDGES_PER_TASK;
+        let graph = Graph::new(len, len * EDGES_PER_TASK);
         let queues = kinds.iter().map(|_| ReadyQueue::new(len)).collect();
         let jobs = Memory::new(LEAST_JOB_BYTES.max(len * JOB_BYTES_PER_TASK))?;
         Ok(Self {
-            shared: Arc::new(Shared::new(Graph::new(len, edges), queues)),
+            edges: EdgeSupply::new(&graph.edges),
+            shared: Arc::new(Shared::new(graph, queues)),
             outputs: Outputs::new(ring, len)?,
             kinds,
             receipts: vec![Receipt::default(); len].into(),
             submitted: 0,
             retired: 0,
-            map: RegionMap::new(MOST_REGIONS.max(len * ENTRIES_PER_TASK)),
+            run_start: 0,
+            culprit: None,
+            map: RegionMap::new(FEW_REGIONS.max(len * ENTRIES_PER_TASK)),
             job_offsets: Offsets::new(jobs.len()),
             jobs,
             bytes_since_reclaim: 0,
-            next_edge: 0,
-            free_edges: edges,
-            accesses: Vec::with_capacity(MOST_REGIONS),
-            existing: 0,
+            first_job: 0,
+            accesses: Accesses::new(),
             producers: Vec::with_capacity(len),
         })
     }
@@ -97,7 +103,6 @@ impl Window {
     pub(super) fn begin(&mut self, kind: WorkerKind, job_bytes: usize) -> Result<usize, Error> {
         self.shared.check()?;
         self.accesses.clear();
-        self.existing = 0;
         if job_bytes > LEAST_JOB_BYTES && job_bytes > self.jobs.len() {
             return Err(Error::ClosureTooLarge {
                 needed: job_bytes,
@@ -114,28 +119,12 @@ impl Window {
     /// Adds an existing region to the submission.
     #[inline]
     pub(super) fn claim(&mut self, claim: Claim, writes: bool) -> Result<(), Error> {
-        if let Some(access) = claim.access(self.id(), writes)? {
-            let clashes = |other: &Access| {
-                (writes || other.writes) && other.footprint.overlaps(&access.footprint)
-            };
-            if self.accesses.iter().any(clashes) {
-                return Err(Error::Aliased);
-            }
-            self.accesses.push(access);
-            self.existing += 1;
-        }
-        Ok(())
-    }
-
-    /// Adds a new output to the submission, after every existing region.
-    #[inline]
-    pub(super) fn claim_output(&mut self, access: Access) {
-        self.accesses.push(access);
+        let access = claim.access(self.id(), writes)?;
+        access.map_or(Ok(()), |access| self.accesses.add_existing(access))
     }
 
     /// Takes a block of `size > 0` for the open scope, waiting for older scopes if need be.
     pub(super) fn alloc_outputs(&mut self, size: usize) -> Result<NonNull<u8>, Error> {
-        // Looking at the workers' progress costs a cache miss, so small blocks do not all do it.
         self.bytes_since_reclaim = self.bytes_since_reclaim.saturating_add(size);
         if self.bytes_since_reclaim < RECLAIM_EVERY_BYTES
             && let Some(block) = self.outputs.try_alloc(size)?
@@ -173,31 +162,61 @@ impl Window {
                 "alignment is limited to 64"
             )
         };
-        let size = size_of::<Job<F, R>>();
-        let start = loop {
-            let has_slot = self.submitted - self.retired < self.receipts.len() as u64;
-            if has_slot
-                && self.map.room() >= self.accesses.len()
-                && let Some(start) = self.job_offsets.reserve(size, align_of::<Job<F, R>>())
-            {
-                break start;
-            }
-            self.retire_some();
+        while self.submitted - self.retired == self.receipts.len() as u64 {
+            self.retire_oldest();
+        }
+        let (size, align) = (size_of::<Job<F, R>>(), align_of::<Job<F, R>>());
+        let start = self.job_offsets.reserve(size, align);
+        let Some(start) = start.or_else(|| self.make_room_for_job(size, align)) else {
+            return self.schedule(queue, job.into_boxed(), 0);
         };
-        // SAFETY: the bytes are in bounds, aligned, and free until this task retires.
+        // SAFETY: the bytes are in bounds, aligned, and free until this job is taken.
         let place = unsafe {
             let place = self.jobs.at(start);
             place.cast().write(job);
-            place
+            place.as_ptr()
         };
-        prefetch_past(place.as_ptr());
+        prefetch_past(place);
         self.schedule(queue, place, start + size);
     }
 
-    fn schedule(&mut self, queue: usize, job: NonNull<u8>, job_end: usize) {
+    /// Frees the bytes of jobs as workers take them, oldest first. Gives up at a job that may be
+    /// waiting for a deferred task.
+    #[cold]
+    fn make_room_for_job(&mut self, size: usize, align: usize) -> Option<usize> {
+        loop {
+            self.retire_finished();
+            if let Some(start) = self.job_offsets.reserve(size, align) {
+                return Some(start);
+            }
+            // An empty ring would have had room, so there is such a task.
+            let number = self.first_job.max(self.retired);
+            let (graph, task) = (&self.shared.graph, self.index(number));
+            let job_end = &mut self.receipts[usize::from(task)].job_end;
+            if *job_end != 0 {
+                if number > self.retired && !graph.is_ready(task) {
+                    match self.retire_unless_deferred() {
+                        true => continue,
+                        false => return None,
+                    }
+                }
+                graph.wait_for_worker(task);
+                (self.job_offsets).release_through(mem::take(job_end) as usize);
+            }
+            self.first_job = number + 1;
+        }
+    }
+
+    fn schedule(&mut self, queue: usize, job: *mut u8, job_end: usize) {
+        let entries = self.accesses.all().len();
+        while self.map.room() < entries {
+            if !self.retire_unless_deferred() {
+                self.map.grow();
+            }
+        }
         let task = self.index(self.submitted);
         let graph = &self.shared.graph;
-        for access in &self.accesses[..self.existing] {
+        for access in self.accesses.existing() {
             self.map.find(access, |producer| {
                 let runs = !graph.is_done(producer);
                 if runs {
@@ -206,7 +225,7 @@ impl Window {
                 runs
             });
         }
-        for access in &self.accesses {
+        for access in self.accesses.all() {
             self.map.insert(access, task);
         }
         if self.producers.len() > 1 {
@@ -214,21 +233,21 @@ impl Window {
             self.producers.dedup();
         }
         let edges = self.producers.len();
-        while self.free_edges < edges {
-            self.retire_some();
+        while self.edges.room() < edges {
+            if !self.retire_unless_deferred() && !self.edges.grow(&self.shared.graph.edges) {
+                self.retire_oldest();
+            }
         }
         self.receipts[usize::from(task)] = Receipt {
             job_end: job_end as u32,
+            entries: entries as u32,
             edges: edges as u16,
-            entries: self.accesses.len() as u8,
         };
         self.submitted += 1;
-        self.free_edges -= edges;
         let graph = &self.shared.graph;
-        if graph.add(task, job.as_ptr(), queue, &self.producers, self.next_edge) {
+        if graph.add(task, job, queue, &self.producers, &mut self.edges) {
             self.shared.enqueue(task);
         }
-        self.next_edge = self.next_edge.wrapping_add(edges);
         self.producers.clear();
     }
 
@@ -246,14 +265,16 @@ impl Window {
         self.outputs.end_scope(self.submitted);
     }
 
-    /// Ends a run: waits for every task, and empties the rings.
-    pub(super) fn drain(&mut self) {
+    /// Ends a run: waits for every task, and empties the rings. Returns the task that failed it.
+    pub(super) fn drain(&mut self) -> Option<TaskId> {
         // The newest is likely the last to finish, which saves being woken for each of the rest.
         for number in (self.retired..self.submitted).rev() {
             self.shared.graph.wait(self.index(number));
         }
         self.retire_finished();
         self.outputs.reset();
+        self.run_start = self.submitted;
+        self.culprit.take()
     }
 
     #[inline]
@@ -262,27 +283,55 @@ impl Window {
     }
 
     #[cold]
-    fn retire_some(&mut self) {
+    fn retire_oldest(&mut self) {
         debug_assert!(self.retired < self.submitted);
         self.shared.graph.wait(self.index(self.retired));
         self.retire_finished();
     }
 
+    /// Retires the oldest task, unless there is none or it turns out to be deferred.
+    #[cold]
+    fn retire_unless_deferred(&mut self) -> bool {
+        let oldest = self.retired;
+        if oldest < self.submitted {
+            self.shared.graph.wait_for_worker(self.index(oldest));
+            self.retire_finished();
+        }
+        self.retired > oldest
+    }
+
     fn retire_finished(&mut self) {
         let graph = &self.shared.graph;
-        let (mut next, mut entries, mut edges) = (self.retired, 0, 0);
+        let (mut next, mut entries, mut edges, mut job_end) = (self.retired, 0, 0, 0);
         while next < self.submitted && graph.is_done(self.index(next)) {
             let receipt = self.receipts[usize::from(self.index(next))];
-            entries += usize::from(receipt.entries);
+            entries += receipt.entries as usize;
             edges += usize::from(receipt.edges);
+            if receipt.job_end != 0 {
+                job_end = receipt.job_end;
+            }
             next += 1;
         }
-        if next > self.retired {
-            let newest = self.receipts[usize::from(self.index(next - 1))];
-            self.job_offsets.release_through(newest.job_end as usize);
-            self.map.expire(entries);
-            self.free_edges += edges;
-            self.retired = next;
+        if job_end != 0 {
+            self.job_offsets.release_through(job_end as usize);
+        }
+        if self.shared.has_failed() {
+            self.note_culprit();
+        }
+        self.map.expire(entries);
+        self.edges.give_back(edges);
+        self.retired = next;
+    }
+
+    /// A task reports its failure before it is done, so this comes before its slot is reused.
+    #[cold]
+    fn note_culprit(&mut self) {
+        if let Some(task) = self.shared.take_culprit() {
+            let ahead = self.index(u64::from(task).wrapping_sub(self.retired));
+            self.culprit = Some(TaskId {
+                number: self.retired + u64::from(ahead) - self.run_start,
+                kind: self.kinds[self.shared.graph.queue(task)],
+            });
         }
     }
 }

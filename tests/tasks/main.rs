@@ -2,10 +2,13 @@
 
 #![cfg(feature = "tasks")]
 
+mod batches;
 mod deferred;
 mod failures;
 mod limits;
+mod lists;
 mod ordering;
+mod own_errors;
 mod random_graphs;
 
 use banditalloc::tasks::{Runtime, WorkerKind};

@@ -7,6 +7,7 @@ mod counting;
 use banditalloc::tasks::{Error, In, InOut, New, Orchestrator, Region, Runtime, WorkerKind};
 use counting::{Counting, Counts};
 use std::alloc::System;
+use std::sync::Mutex;
 
 #[global_allocator]
 static ALLOCATOR: Counting<System> = Counting(System);
@@ -43,4 +44,28 @@ fn bookkeeping_is_small_and_tasks_allocate_nothing() {
     });
     assert_eq!((outcome, total), (Ok(0), [21_000]));
     assert!(Counts::now().bytes - start.bytes - RING < 350_000);
+
+    // A closure that has run holds no space, though its task is still out.
+    let handles = &Mutex::new(Vec::with_capacity(1000));
+    let mut calls = [0; 2];
+    for calls in &mut calls {
+        let (before, ballast) = (Counts::now().calls, [1_u8; 500]);
+        let outcome = runtime.run(|run| {
+            run.scope(|scope| {
+                for _ in 0..1000 {
+                    scope.submit_deferred(DEVICE, (), move |task| {
+                        handles.lock().unwrap().push((task, ballast[0]));
+                    })?;
+                }
+                while handles.lock().unwrap().len() < 1000 {
+                    std::thread::yield_now();
+                }
+                (handles.lock().unwrap().drain(..)).try_for_each(|(task, _)| task.complete())
+            })
+        });
+        assert_eq!(outcome, Ok(()));
+        *calls = Counts::now().calls - before;
+    }
+    // The first batch makes the set of handles that are out grow.
+    assert!(calls[0] < 20 && calls[1] <= 1, "{calls:?}");
 }
