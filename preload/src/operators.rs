@@ -17,7 +17,7 @@ use crate::forward::bound;
 use banditalloc::malloc as c;
 use core::ffi::{CStr, c_void};
 use core::mem;
-use core::sync::atomic::AtomicPtr;
+use once_cell::race::OnceRef;
 
 type Block = *mut c_void;
 /// A reference to `std::nothrow`.
@@ -122,7 +122,7 @@ macro_rules! news {
                 allocate!(loader: $($argument),+)
             } else {
                 // Only a runtime can catch what the program's `new` throws.
-                static KNOWN: AtomicPtr<()> = AtomicPtr::new(core::ptr::null_mut());
+                static KNOWN: OnceRef<()> = OnceRef::new();
                 return match runtime::operator(symbol!($name), &KNOWN) {
                     Some(operator) => call!(operator, $($argument,)+ tag => Block),
                     None => call!(bound!($throwing), $($argument),+ => Block),

@@ -256,6 +256,15 @@ pub(crate) fn thread_exited() {
     }
 }
 
+/// The process may end now, or go on with threads that have never allocated.
+pub(crate) fn last_thread_exited() {
+    if is_running() {
+        review(true);
+        // On macOS the main thread gets here in `exit`, which a purge would only delay.
+        (!os::is_main_thread()).then(stand_in::purge_at_once);
+    }
+}
+
 /// The thread did not survive a fork. It starts again once the child shows that it needs it, which
 /// a child that is about to `exec` does not. Nor may a daemon, which only waits; hence the purge.
 ///

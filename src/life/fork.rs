@@ -14,20 +14,13 @@ thread_local! {
 }
 
 /// Threads that race here each install them, so that none goes ahead unprotected.
-pub(super) extern "C" fn install_handlers() {
+pub(super) fn install_handlers() {
     static ARE_INSTALLED: OnceBool = OnceBool::new();
     ARE_INSTALLED.get_or_init(|| {
         os::at_fork(before_fork, after_fork, after_fork_in_child);
         true
     });
 }
-
-/// The oldest handlers run closest to the fork, which is where an allocator's belong: the others may
-/// wait for a thread that allocates. This comes before the other constructors of the same file.
-#[cfg(all(native, target_os = "linux"))]
-#[used]
-#[unsafe(link_section = ".init_array.00000")]
-static FIRST: extern "C" fn() = install_handlers;
 
 /// In the order in which to take them. The locks that are held over long work are not among them.
 fn every_lock() -> impl Iterator<Item = &'static RawLock> {
@@ -61,6 +54,7 @@ extern "C" fn after_fork_in_child() {
     if !is_last_copy() {
         return;
     }
+    thread::after_fork();
     let cache = thread::existing();
     cache.inspect(|cache| cache.forget_load());
     // SAFETY: this is the child, which has no other thread, and `before_fork` froze the locks.

@@ -45,6 +45,21 @@ pub(crate) fn serve_c() {
     prepare();
 }
 
+/// This comes before the other constructors of the same file.
+#[cfg(all(native, target_os = "linux"))]
+#[used]
+#[unsafe(link_section = ".init_array.00000")]
+static AT_LOAD: extern "C" fn() = {
+    extern "C" fn at_load() {
+        // The oldest handlers run closest to the fork, which is where an allocator's belong: the
+        // others may wait for a thread that allocates.
+        fork::install_handlers();
+        // This thread may never allocate, but is likely to outlive those that do.
+        thread::watch();
+    }
+    at_load
+};
+
 /// Sets up the process and this thread, as their first allocation does.
 pub(crate) fn prepare() {
     thread::for_allocation();

@@ -1,12 +1,13 @@
 //! The life of a thread's cache: made on first use, handed back at exit.
 
 use crate::background;
-use crate::os::{self, ThreadExitHook};
+use crate::os::ThreadExitHook;
 use crate::refill::ThreadCache;
 use core::cell::Cell;
 use core::ffi::c_void;
 use core::ptr::NonNull;
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use core::sync::atomic::AtomicUsize;
+use core::sync::atomic::Ordering::{AcqRel, Relaxed};
 
 /// A thread that has only freed gets a cache after this many blocks. The C library frees a few
 /// after the exit hook's last chance to run, and a cache made then would leak.
@@ -24,13 +25,30 @@ enum Stage {
 
 thread_local! {
     static STAGE: Cell<Stage> = const { Cell::new(Stage::New { frees: 0 }) };
+    static IS_WATCHED: Cell<bool> = const { Cell::new(false) };
     static AT_EXIT: Cell<Option<fn()>> = const { Cell::new(None) };
 }
 
-/// A C program may end its main thread and leave the others running.
-static MAIN_THREAD_EXITED: AtomicBool = AtomicBool::new(false);
+/// The threads whose exit hook is still to run. No other thread's end is noticed, and a C program may
+/// end its main thread first. So the background thread goes with the last of these, or it might keep
+/// the process alive.
+static WATCHED: AtomicUsize = AtomicUsize::new(0);
 
 static EXIT_HOOK: ThreadExitHook = ThreadExitHook::new(retire);
+
+/// Arms this thread's exit hook, and tells whether that worked. It may re-enter the allocator.
+pub(super) fn watch() -> bool {
+    let is_armed = IS_WATCHED.get() || EXIT_HOOK.arm();
+    if is_armed && !IS_WATCHED.replace(true) {
+        WATCHED.fetch_add(1, Relaxed);
+    }
+    is_armed
+}
+
+/// This is the only thread of a forked child.
+pub(super) fn after_fork() {
+    WATCHED.store(IS_WATCHED.get().into(), Relaxed);
+}
 
 /// This thread's cache, if it has one. The reference must not outlive the current operation.
 #[inline]
@@ -67,7 +85,7 @@ fn start() -> Option<&'static ThreadCache> {
     };
     STAGE.set(Stage::Uncached);
     super::set_up();
-    EXIT_HOOK.arm().then_some(())?;
+    watch().then_some(())?;
     STAGE.set(ThreadCache::create().map_or(Stage::New { frees: 0 }, Stage::Cached));
     background::thread_started();
     existing()
@@ -88,18 +106,12 @@ pub(super) fn run_exit_hook() {
 /// Destructors that run after this one go straight to the heap.
 extern "C" fn retire(_: *mut c_void) {
     run_exit_hook();
-    let Stage::Cached(cache) = STAGE.replace(Stage::Uncached) else {
-        return;
-    };
-    if os::is_main_thread() {
-        MAIN_THREAD_EXITED.store(true, Relaxed);
-    }
-    // SAFETY: this thread made the cache, and can no longer find it.
-    let was_last = unsafe { ThreadCache::destroy(cache) };
-    if was_last && MAIN_THREAD_EXITED.load(Relaxed) {
-        // The background thread must not keep a process alive whose own threads have all ended.
-        background::review(true);
-    } else {
+    if let Stage::Cached(cache) = STAGE.replace(Stage::Uncached) {
+        // SAFETY: this thread made the cache, and can no longer find it.
+        unsafe { ThreadCache::destroy(cache) };
         background::thread_exited();
+    }
+    if IS_WATCHED.take() && WATCHED.fetch_sub(1, AcqRel) == 1 {
+        background::last_thread_exited();
     }
 }

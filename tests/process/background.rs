@@ -28,6 +28,9 @@ crate::scenarios![
     nothing_is_purged_when_purging_is_off on Hardware after "export BANDITALLOC_PURGE_MS=off",
     the_thread_is_not_pinned_with_its_starter on Linux,
     the_thread_takes_no_signal on Linux,
+    its_starter_keeps_its_signal_mask on Linux,
+    the_thread_takes_no_descriptor_from_the_program on Linux,
+    the_thread_starts_and_stops_in_a_sandbox on Linux,
     the_thread_never_wakes_while_idle on Linux after "export BANDITALLOC_PURGE_MS=50",
     a_forked_child_gets_its_own_thread on Linux after "export BANDITALLOC_PURGE_MS=50",
     the_thread_does_not_outlive_the_others on Linux,
@@ -168,6 +171,79 @@ fn the_thread_takes_no_signal() {
             thread::sleep(Duration::from_millis(20));
             libc::sigwait(&set, &mut received);
             assert_eq!(received, signal);
+        }
+    }
+}
+
+/// The C library blocks signals of its own in some threads, and hides them from its functions.
+#[cfg(target_os = "linux")]
+fn its_starter_keeps_its_signal_mask() {
+    let swap_mask = |new: u64| {
+        let mut old = 0u64;
+        // SAFETY: the kernel's sets have that size.
+        unsafe {
+            libc::syscall(
+                libc::SYS_rt_sigprocmask,
+                libc::SIG_SETMASK,
+                &new,
+                &mut old,
+                8,
+            )
+        };
+        old
+    };
+    let starter = thread::spawn(move || {
+        for signals in [
+            &[][..],
+            &[libc::SIGUSR1, 64],
+            &[32],
+            &[32, 34, libc::SIGHUP],
+        ] {
+            let mask = signals.iter().map(|signal| 1 << (signal - 1)).sum();
+            swap_mask(mask);
+            banditalloc::start_background().unwrap();
+            banditalloc::stop_background();
+            assert_eq!(swap_mask(0), mask);
+        }
+    });
+    starter.join().unwrap();
+}
+
+/// It neither keeps the program's files open, nor opens its own among them.
+#[cfg(target_os = "linux")]
+fn the_thread_takes_no_descriptor_from_the_program() {
+    let (mut reader, writer) = std::io::pipe().unwrap();
+    banditalloc::start_background().unwrap();
+    drop(writer);
+    assert_eq!(std::io::Read::read(&mut reader, &mut [0]).unwrap(), 0);
+    // SAFETY: no descriptor has that number.
+    let can_part = unsafe { libc::syscall(libc::SYS_close_range, u32::MAX, u32::MAX, 0) } == 0;
+    let files = background_status().unwrap().with_file_name("fd");
+    eventually("its table is empty", || {
+        (fs::read_dir(&files).unwrap().count() == 0) == can_part
+    });
+}
+
+#[cfg(target_os = "linux")]
+fn the_thread_starts_and_stops_in_a_sandbox() {
+    // On one core, the joiner tends to run before the kernel has dropped the task.
+    crate::linux::pin_to_one_core();
+    for call in [
+        libc::SYS_clock_nanosleep,
+        libc::SYS_nanosleep,
+        libc::SYS_close_range,
+        libc::SYS_capget,
+        libc::SYS_sched_getscheduler,
+        libc::SYS_sched_getaffinity,
+        libc::SYS_membarrier,
+        libc::SYS_tgkill,
+    ] {
+        crate::linux::refuse(call);
+        for _ in 0..20 {
+            banditalloc::start_background().unwrap();
+            drop(Stamped::new(40 * KIB, 8, 1));
+            banditalloc::stop_background();
+            assert!(!banditalloc::stats().background_running);
         }
     }
 }

@@ -5,7 +5,8 @@
 
 use super::objects::{self, Object};
 use core::ffi::{CStr, c_int, c_void};
-use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
+use core::ptr;
+use once_cell::race::OnceRef;
 
 /// No allocation of this size succeeds, and rounding it up to an alignment does not wrap around.
 const IMPOSSIBLE: usize = isize::MAX as usize;
@@ -49,13 +50,11 @@ pub fn take_over(name: &CStr, size: usize) -> Option<(*const (), usize)> {
 /// A runtime's version of an operator, for use at every call. Only the first runtime is kept in
 /// `known`, since any other may be unloaded.
 #[inline(never)]
-pub fn operator(name: &CStr, known: &AtomicPtr<()>) -> Option<*const ()> {
-    let operator = known.load(Relaxed);
-    if !operator.is_null() {
-        return Some(operator);
-    }
-    (in_first_runtime(name).inspect(|operator| known.store(operator.cast_mut(), Relaxed)))
-        .or_else(|| in_callers_runtime(name))
+pub fn operator(name: &CStr, known: &OnceRef<'static, ()>) -> Option<*const ()> {
+    // SAFETY: any address but null will do for a reference to nothing.
+    let first = || in_first_runtime(name).and_then(|operator| unsafe { operator.as_ref() });
+    let first = known.get_or_try_init(|| first().ok_or(())).ok();
+    (first.map(ptr::from_ref)).or_else(|| in_callers_runtime(name))
 }
 
 #[cold]

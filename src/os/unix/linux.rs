@@ -37,10 +37,18 @@ pub(super) fn keep_files_apart() {
 
 /// How such a thread reaches the program's standard error, unless that is a socket.
 pub(super) fn write_stderr_of_process(bytes: &[u8]) {
-    let flags = libc::O_WRONLY | libc::O_APPEND | libc::O_NOCTTY | libc::O_NONBLOCK;
+    use libc::{O_APPEND, O_CLOEXEC, O_NOCTTY, O_NONBLOCK, O_WRONLY};
+    let flags = O_WRONLY | O_APPEND | O_CLOEXEC | O_NOCTTY | O_NONBLOCK;
     let path = c"/proc/self/fd/2".as_ptr();
-    // SAFETY: the path is terminated, the slice is readable, and the descriptor is ours.
+    // SAFETY: the path is terminated, `stat` is plain data, the slice is readable, and the descriptor
+    // is ours.
     unsafe {
+        // A program that has closed standard error may be reading a file under its number. The mode
+        // of the link is that of the descriptor.
+        let mut link: libc::stat = core::mem::zeroed();
+        if libc::lstat(path, &mut link) != 0 || link.st_mode & libc::S_IWUSR == 0 {
+            return;
+        }
         let file = libc::syscall(libc::SYS_openat, libc::AT_FDCWD, path, flags);
         if file >= 0 {
             libc::syscall(libc::SYS_write, file, bytes.as_ptr(), bytes.len());
@@ -126,7 +134,8 @@ pub(super) fn await_task_gone(id: usize) {
         if unsafe { libc::syscall(libc::SYS_tgkill, libc::getpid(), id, 0) } != 0 {
             break;
         }
-        std::thread::sleep(Duration::from_micros(100));
+        // The standard library's `sleep` panics if a sandbox refuses it.
+        wait(&AtomicU32::new(0), 0, Some(Duration::from_micros(100)));
     }
 }
 

@@ -6,7 +6,7 @@ use core::ffi::c_int;
 #[cfg(target_os = "linux")]
 use core::ops::Range;
 use core::ptr::{self, NonNull};
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use once_cell::race::OnceNonZeroUsize;
 
 const MAY_BE_ABSURD: usize = 256 << 20;
 
@@ -50,14 +50,14 @@ unsafe impl Memory for Kernel {
     fn map_extensible(&self, len: usize, lane: usize) -> Option<NonNull<u8>> {
         // What the kernel picks is soon hemmed in by its other picks. Go far from there, by a
         // distance that differs between copies of this crate in one process.
-        static FIRST_PICK: AtomicUsize = AtomicUsize::new(0);
-        if FIRST_PICK.load(Relaxed) == 0 {
-            let probe = self.map(MAP_GRANULE)?;
+        static FIRST_PICK: OnceNonZeroUsize = OnceNonZeroUsize::new();
+        let pick = FIRST_PICK.get_or_try_init(|| {
+            let probe = self.map(MAP_GRANULE).ok_or(())?;
             // SAFETY: just mapped, and never used.
             unsafe { self.unmap(probe, MAP_GRANULE) };
-            FIRST_PICK.store(probe.addr().get(), Relaxed);
-        }
-        let quiet = pages::quiet_addresses(FIRST_PICK.load(Relaxed));
+            Ok::<_, ()>(probe.addr())
+        });
+        let quiet = pages::quiet_addresses(pick.ok()?.get());
         let copy = (&raw const FIRST_PICK).addr() >> 12;
         let scatter = copy.wrapping_mul(0x9E37_79B1) % (quiet.len() / 2).max(1);
         let start = quiet.start + scatter + lane * (quiet.len() / 8);

@@ -18,6 +18,26 @@ pub(crate) fn can_take_a_thread(may_be_dropping_root: bool) -> bool {
     !(may_be_dropping_root && super::is_dropping_root())
 }
 
+/// Afterwards this unblocks just what it blocked. Setting the old mask would also unblock the C
+/// library's private signals, and its thread for timers dies of one that is not blocked.
+fn without_signals<T>(call: impl FnOnce() -> T) -> T {
+    const WORDS: usize = size_of::<libc::sigset_t>() / size_of::<u32>();
+    union Set {
+        signals: libc::sigset_t,
+        words: [u32; WORDS],
+    }
+    let [mut added, mut old] = [(); 2].map(|()| Set { words: [0; WORDS] });
+    // SAFETY: a set is a bit for each signal, and any bits will do.
+    unsafe {
+        libc::sigfillset(&mut added.signals);
+        libc::pthread_sigmask(libc::SIG_BLOCK, &added.signals, &mut old.signals);
+        let result = call();
+        added.words = core::array::from_fn(|index| added.words[index] & !old.words[index]);
+        libc::pthread_sigmask(libc::SIG_UNBLOCK, &added.signals, ptr::null_mut());
+        result
+    }
+}
+
 /// A thread that has every signal blocked.
 pub(crate) struct Thread(libc::pthread_t);
 
@@ -37,7 +57,6 @@ impl Thread {
             unsafe { core::mem::transmute::<*mut c_void, fn()>(run)() };
             ptr::without_provenance_mut(system::task_id())
         }
-        let (mut all, mut old) = (MaybeUninit::uninit(), MaybeUninit::uninit());
         let (mut attributes, mut thread) = (MaybeUninit::uninit(), MaybeUninit::uninit());
         let attributes = attributes.as_mut_ptr();
         // SAFETY: each value is set by the first call that gets it, and read only after that.
@@ -45,10 +64,9 @@ impl Thread {
             libc::pthread_attr_init(attributes);
             libc::pthread_attr_setstacksize(attributes, STACK_SIZE);
             // The thread inherits the mask, so no signal can reach it even as it starts.
-            libc::sigfillset(all.as_mut_ptr());
-            libc::pthread_sigmask(libc::SIG_SETMASK, all.as_ptr(), old.as_mut_ptr());
-            let error = libc::pthread_create(thread.as_mut_ptr(), attributes, enter, run as _);
-            libc::pthread_sigmask(libc::SIG_SETMASK, old.as_ptr(), ptr::null_mut());
+            let error = without_signals(|| {
+                libc::pthread_create(thread.as_mut_ptr(), attributes, enter, run as _)
+            });
             libc::pthread_attr_destroy(attributes);
             if error != 0 {
                 return Err(io::Error::from_raw_os_error(error));
@@ -66,5 +84,40 @@ impl Thread {
             unsafe { libc::pthread_join(self.0, &mut id) };
             system::await_task_gone(id.addr());
         });
+    }
+}
+
+// An emulator cannot be trusted with a thread in the child of a process that has several.
+#[cfg(all(test, not(loom), target_os = "linux", target_arch = "x86_64"))]
+mod tests {
+    use super::*;
+    use crate::os::write_stderr;
+    use std::fs::{self, File};
+    use std::os::fd::AsRawFd;
+
+    #[test]
+    fn messages_reach_standard_error_only_if_it_is_open_for_writing() {
+        let path = std::env::temp_dir().join(format!("banditalloc-{}", std::process::id()));
+        for (is_writable, expected) in [(true, "data main thread"), (false, "data")] {
+            fs::write(&path, "data").unwrap();
+            let file = File::options().read(true).append(is_writable).open(&path);
+            let (file, mut status) = (file.unwrap(), -1);
+            // SAFETY: the child takes no lock that a fork leaves held, and ends here.
+            unsafe {
+                let child = libc::fork();
+                if child == 0 {
+                    libc::dup2(file.as_raw_fd(), libc::STDERR_FILENO);
+                    write_stderr(b" main");
+                    let thread = Thread::spawn(c"writer", || write_stderr(b" thread"));
+                    libc::_exit(thread.map(Thread::join).is_err().into());
+                }
+                libc::waitpid(child, &mut status, 0);
+            }
+            assert_eq!(
+                (status, &*fs::read_to_string(&path).unwrap()),
+                (0, expected)
+            );
+        }
+        fs::remove_file(path).unwrap();
     }
 }

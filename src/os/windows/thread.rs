@@ -83,7 +83,7 @@ pub(crate) fn is_tracing_or_inside(_: &[*const ()]) -> bool {
     false
 }
 
-/// Windows singles out no thread, and an exiting one could not wait for the background thread.
+/// Windows singles out no thread.
 pub(crate) fn is_main_thread() -> bool {
     false
 }

@@ -16,6 +16,24 @@ pub extern "C" fn leak(bytes: usize) -> usize {
     banditalloc::stats().in_use_bytes
 }
 
+/// Fills and frees `bytes`.
+#[unsafe(no_mangle)]
+pub extern "C" fn churn(bytes: usize) {
+    black_box(vec![1u8; bytes]);
+}
+
+/// Whether the background thread runs.
+#[unsafe(no_mangle)]
+pub extern "C" fn has_thread() -> bool {
+    banditalloc::stats().background_running
+}
+
+/// The bytes that the heap keeps resident.
+#[unsafe(no_mangle)]
+pub extern "C" fn resident() -> usize {
+    banditalloc::stats().resident_bytes
+}
+
 /// Calls all kinds of functions, and returns whether the background thread runs.
 #[unsafe(no_mangle)]
 pub extern "C" fn work() -> bool {

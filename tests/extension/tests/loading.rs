@@ -69,6 +69,39 @@ fn threads_may_exit_after_the_library_is_closed() {
     thread::sleep(Duration::from_millis(1200));
 }
 
+/// Leaves free memory behind, and the background thread running.
+fn grow(library: &Library) {
+    // SAFETY: that is the function's type.
+    unsafe { library.get::<extern "C" fn(usize)>(b"churn") }.unwrap()(32 * MIB);
+    assert!(ask::<bool>(library, "has_thread"));
+}
+
+fn ask<T>(library: &Library, name: &str) -> T {
+    // SAFETY: the callers name functions of that type.
+    unsafe { library.get::<extern "C" fn() -> T>(name.as_bytes()) }.unwrap()()
+}
+
+/// The threads that remain may end unnoticed, and it would then keep the process alive.
+#[test]
+fn the_background_thread_ends_with_the_last_thread_that_the_library_knows() {
+    let user = thread::spawn(|| {
+        let library = open_copy("left");
+        grow(&library);
+        library
+    });
+    let library = user.join().unwrap();
+    assert!(!ask::<bool>(&library, "has_thread"));
+    assert!(ask::<usize>(&library, "resident") < 4 * MIB);
+}
+
+#[test]
+#[cfg_attr(not(target_os = "linux"), ignore = "only Linux has the constructor")]
+fn the_background_thread_stays_for_the_thread_that_loaded_the_library() {
+    let library = open_copy("kept");
+    thread::scope(|scope| scope.spawn(|| grow(&library)).join().unwrap());
+    assert!(ask::<bool>(&library, "has_thread"));
+}
+
 #[test]
 #[cfg_attr(not(windows), ignore = "only Windows has it")]
 fn dll_main_may_stop_the_background_thread() {
