@@ -24,8 +24,12 @@ crate::scenarios![
 ];
 
 fn buffer(capacity: usize, written: usize) -> Vec<u8> {
-    let mut buffer = Vec::with_capacity(capacity);
-    buffer.resize(written, 1);
+    let mut buffer = Vec::<u8>::with_capacity(capacity.max(written));
+    // SAFETY: there is room. `resize` takes minutes where the standard library is not optimised.
+    unsafe {
+        buffer.as_mut_ptr().write_bytes(1, written);
+        buffer.set_len(written);
+    }
     black_box(buffer)
 }
 

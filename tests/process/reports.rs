@@ -15,6 +15,9 @@ crate::scenarios![
 
 const AT_THE_LIMIT: [(&str, &str); 2] = [("BANDITALLOC_LIMIT", "16M"), ("RUST_BACKTRACE", "1")];
 
+/// It allocates inside `dl_iterate_phdr`, and no walk of the stack gets past a frame of musl.
+const IS_FIRST_BACKTRACE_LIMITED: bool = cfg!(target_env = "musl");
+
 /// In the run that has a limit, takes all that it allows.
 fn exhaust() -> Option<Vec<Stamped>> {
     banditalloc::config().limit?;
@@ -39,6 +42,9 @@ fn a_panic_prints_its_backtrace_and_unwinds() {
 }
 
 fn a_backtrace_is_taken_and_printed() {
+    if IS_FIRST_BACKTRACE_LIMITED {
+        black_box(Backtrace::force_capture().to_string());
+    }
     let Some(_held) = exhaust() else {
         let report = rerun("a_backtrace_is_taken_and_printed", AT_THE_LIMIT);
         return assert_eq!(report.matches("a_backtrace_is").count(), 2, "{report}");
@@ -56,7 +62,8 @@ fn a_refusal_prints_its_backtrace_and_aborts() {
         let output = rerun_to_its_end("a_refusal_prints_its_backtrace_and_aborts", AT_THE_LIMIT);
         let report = String::from_utf8(output.stderr).unwrap();
         assert!(output.status.code().is_none() && report.contains("of 65536 bytes failed"));
-        return assert!(report.contains("a_refusal_prints"), "{report}");
+        let is_whole = report.contains("a_refusal_prints");
+        return assert!(is_whole || IS_FIRST_BACKTRACE_LIMITED, "{report}");
     };
     black_box(vec![1u8; 64 * KIB]);
 }
