@@ -1,10 +1,12 @@
 //! A snapshot of the allocator's state.
 
 use crate::heap::HEAP;
+use crate::learn::policy::{self, DELAYS, TICK};
 use crate::refill::registry;
 use crate::size_class::{CLASS_COUNT, Class};
 use crate::{background, config, learn, os};
 use core::fmt;
+use core::time::Duration;
 
 /// What [`stats`](crate::stats()) found. `Display` gives a report; the `serde` feature adds `Serialize`.
 ///
@@ -35,6 +37,10 @@ pub struct Stats {
     pub global_locks: u64,
     /// Whether the background thread exists.
     pub background_running: bool,
+    /// How long free memory is kept for now, be that learned or given in the settings.
+    pub purge_delay: Option<Duration>,
+    /// How often the learner has changed that, unless it has no say in it.
+    pub purge_delay_changes: Option<u64>,
     /// Events that threads offered to the learner.
     pub events: u64,
     /// Those of them that found the queue full.
@@ -82,13 +88,27 @@ impl Stats {
     pub fn classes(&self) -> &[ClassStats] {
         &self.classes
     }
+
+    fn explain_purge_delay(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Some(delay) = self.purge_delay else {
+            return writeln!(f, "free memory is kept until purge() is called");
+        };
+        write!(f, "free memory is kept for {delay:?}")?;
+        let reason = match self.purge_delay_changes {
+            None => "as set",
+            Some(0) => "until more is learned",
+            _ if delay == TICK => "since what the program frees has not been wanted again soon",
+            _ => "since the program has wanted memory again within that time",
+        };
+        writeln!(f, ", {reason}")
+    }
 }
 
 pub(crate) fn snapshot() -> Stats {
     let (usage, totals) = (HEAP.usage(), registry::totals());
     let mut classes = [ClassStats::default(); CLASS_COUNT];
     for (class, stats) in Class::all().zip(&mut classes) {
-        let (total, policy) = (totals.classes[class.index()], learn::policy::get(class));
+        let (total, policy) = (totals.classes[class.index()], policy::get(class));
         let issued = usage.issued[class.index()].saturating_sub(total.internal);
         let cached = (total.cached + usage.in_transfer[class.index()]).min(issued);
         *stats = ClassStats {
@@ -107,12 +127,17 @@ pub(crate) fn snapshot() -> Stats {
     }
     let (queued, dropped_events) = learn::event_counts();
     let events = queued + dropped_events;
+    let config = *config::current();
+    let is_learned = config.learns_purge_delay() && background::is_running();
+    let learned_delay = is_learned.then(|| TICK * DELAYS[policy::delay_arm()] as u32);
     Stats {
+        purge_delay: learned_delay.or(config.purge_delay),
+        purge_delay_changes: is_learned.then(learn::delay_changes),
         mapped_bytes: usage.mapped,
         resident_bytes: usage.resident,
         occupied_bytes: usage.occupied,
         peak_occupied_bytes: usage.peak_occupied,
-        limit_bytes: config::current().limit,
+        limit_bytes: config.limit,
         in_use_bytes: usage.large.saturating_sub(totals.buffers)
             + classes.iter().map(|c| c.in_use_bytes).sum::<usize>(),
         cached_bytes: usage.stashed
@@ -167,6 +192,7 @@ impl fmt::Display for Stats {
             self.dropped_events,
             self.drop_rate * 100.0
         )?;
+        self.explain_purge_delay(f)?;
         write!(f, "  size in use KiB cached KiB    refills     drains")?;
         write!(f, " arm refill threshold prewarm changes")?;
         if self.classes[0].hits.is_some() {

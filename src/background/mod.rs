@@ -3,11 +3,13 @@
 //! The thread counts epochs. A thread that takes a slow path in a new epoch reports to the learner
 //! and rings the bell; when none does, the background thread sleeps without a time-out.
 
+mod chore;
 mod doorbell;
+mod purger;
 mod stand_in;
 mod worker;
 
-use crate::config::{self, Config};
+use crate::config;
 use crate::heap::{HEAP, Reach};
 use crate::lock::{self, Lock};
 use crate::os::{self, Thread};
@@ -19,9 +21,6 @@ use crossbeam_utils::CachePadded;
 use doorbell::Doorbell;
 use stand_in::millis;
 use std::io;
-
-/// Purging more often than this would only burn time.
-const MIN_PURGE_INTERVAL: Duration = Duration::from_millis(1);
 
 /// How long a start is put off where it is not safe, unless the load is heavy.
 const RETRY_DELAY: Duration = Duration::from_millis(10);
@@ -226,10 +225,6 @@ pub(crate) fn without_thread<T>(changes_namespaces: bool, call: impl FnOnce() ->
         stand_in::purge_at_once();
     }
     result
-}
-
-fn purge_interval(config: &Config) -> Option<Duration> {
-    (config.purge_delay).map(|delay| delay.max(MIN_PURGE_INTERVAL))
 }
 
 fn purge(reach: Reach) {

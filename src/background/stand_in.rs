@@ -1,7 +1,8 @@
 //! How slow paths purge when there is no thread to do it.
 
-use super::{purge, purge_interval};
-use crate::heap::{HEAP, Reach};
+use super::purge;
+use super::purger::fixed_interval;
+use crate::heap::{HEAP, Keep, Reach};
 use crate::refill::{self, ThreadCache};
 use crate::sync::AtomicU64;
 use crate::{config, os};
@@ -30,7 +31,7 @@ pub(super) fn purge_if_due(own: Option<&ThreadCache>) {
     if now < due {
         return;
     }
-    let interval = purge_interval(&config::current()).map_or(u64::MAX, millis);
+    let interval = fixed_interval(&config::current()).map_or(u64::MAX, millis);
     let next = now.saturating_add(interval);
     if DUE.compare_exchange(due, next, Relaxed, Relaxed).is_ok() && due > 0 {
         // No slow path has run since the deadline. If that is long ago, all free memory is idle.
@@ -39,7 +40,7 @@ pub(super) fn purge_if_due(own: Option<&ThreadCache>) {
             purge(Reach::All);
         } else {
             refill::collect_idle(own);
-            purge(Reach::Idle);
+            purge(Reach::Idle(Keep::ONE_TICK));
         }
         refill::advance_epoch();
     }

@@ -1,50 +1,16 @@
 //! What the background thread does, and when it sleeps.
 
-use super::{ACTIVE, BELL, BUSY, RECONFIGURED, STOP, WATCH, purge, purge_interval};
-use crate::heap::{HEAP, Reach};
+use super::chore::Chore;
+use super::purger::{Purger, Schedule};
+use super::{ACTIVE, BELL, BUSY, RECONFIGURED, STOP, WATCH};
+use crate::heap::HEAP;
 use crate::{config, learn, os, refill};
 use core::time::Duration;
 
 const LEARNING_STEP: Duration = Duration::from_millis(7);
 
 /// Learning goes on for this many steps after a thread was last busy or an arm last changed.
-const STEPS_AFTER_BUSY: u32 = 8;
-
-/// One purge notes what is free, and the next returns what still is. Likewise one closes the caches,
-/// and the next empties them. So no cache can fill up while the thread sleeps.
-const PURGES_AFTER_ACTIVITY: u32 = 2;
-
-/// More than one thread's cache holds.
-const POOL_BYTES: usize = 8 << 20;
-
-/// Something to do a number of times more, at an interval.
-#[derive(Default)]
-struct Chore {
-    owed: u32,
-    /// When it was last done, or else first owed.
-    since: Duration,
-}
-
-impl Chore {
-    fn owe(&mut self, times: u32, now: Duration) {
-        if core::mem::replace(&mut self.owed, times) == 0 {
-            self.since = now;
-        }
-    }
-
-    fn deadline(&self, interval: Option<Duration>) -> Option<Duration> {
-        (self.owed > 0).then(|| self.since.checked_add(interval?))?
-    }
-
-    /// Whether to do it now, which counts as doing it.
-    fn take_turn(&mut self, interval: Option<Duration>, now: Duration) -> bool {
-        let is_due = self.deadline(interval).is_some_and(|due| due <= now);
-        if is_due {
-            (self.owed, self.since) = (self.owed - 1, now);
-        }
-        is_due
-    }
-}
+const STEPS_AFTER_BUSY: usize = 8;
 
 /// Looks for memory that the program is filling on small pages: often while there is some, and then
 /// at ever longer pauses.
@@ -80,7 +46,7 @@ impl Lookout {
 
 pub(super) fn run() {
     let mut lookout = Lookout::default();
-    let (mut learning, mut purging) = (Chore::default(), Chore::default());
+    let (mut learning, mut purger) = (Chore::default(), Purger::default());
     let mut is_privileged = true;
     loop {
         let (flags, now, config) = (BELL.take(), os::now(), *config::current());
@@ -89,50 +55,43 @@ pub(super) fn run() {
         }
         // For changes that reached the kernel past every wrapper.
         is_privileged = is_privileged && os::follow_main_thread();
-        let (step, delay) = (
-            config.learn.then_some(LEARNING_STEP),
-            purge_interval(&config),
-        );
+        let step = config.learn.then_some(LEARNING_STEP);
         if flags & BUSY != 0 {
             learning.owe(STEPS_AFTER_BUSY, now);
         }
         if flags & (ACTIVE | RECONFIGURED) != 0 {
-            purging.owe(PURGES_AFTER_ACTIVITY, now);
+            purger.note_activity(now);
         }
         if flags & WATCH != 0 {
             lookout.rouse(Lookout::SHORTEST_PAUSE, now);
         }
         lookout.look_if_due(now);
-        let is_purge_due = purging.take_turn(delay, now);
+        let is_purge_due = purger.take_turn(Schedule::of(&config), now);
+        if is_purge_due {
+            purger.report(Schedule::of(&config), now);
+        }
         if (learning.take_turn(step, now) || is_purge_due) && learn::step() {
             learning.owe(STEPS_AFTER_BUSY, now);
         }
         // Any slow path from here on rings the bell, so none can slip in behind the last purge.
         refill::advance_epoch();
-        if is_purge_due {
-            let collected = refill::collect_idle(None);
-            // The heap cannot know that these blocks have been idle already, and would wait again.
-            let is_all_idle = purging.owed == 0 && collected > POOL_BYTES;
-            purge(if is_all_idle { Reach::All } else { Reach::Idle });
-            if HEAP.promote() {
-                lookout.rouse(Lookout::CALM_PAUSE, now);
-            }
-            if collected > 0 {
-                purging.owe(purging.owed.max(1), now);
-            }
+        let schedule = Schedule::of(&config);
+        if is_purge_due && purger.tick(schedule, now) && HEAP.promote() {
+            lookout.rouse(Lookout::CALM_PAUSE, now);
         }
         let mut wanted = STOP | RECONFIGURED;
         if lookout.due.is_none() || lookout.pause > Lookout::SHORTEST_PAUSE {
             wanted |= WATCH;
         }
-        for (chore, interval, flag) in [(&learning, step, BUSY), (&purging, delay, ACTIVE)] {
-            if chore.owed == 0 && interval.is_some() {
-                wanted |= flag;
-            }
+        if learning.owed == 0 && step.is_some() {
+            wanted |= BUSY;
+        }
+        if purger.is_waiting(schedule) {
+            wanted |= ACTIVE;
         }
         let deadlines = [
             learning.deadline(step),
-            purging.deadline(delay),
+            purger.deadline(schedule),
             lookout.due,
         ];
         BELL.sleep(wanted, deadlines.into_iter().flatten().min());

@@ -27,7 +27,11 @@ const VARIABLES: &[Variable] = &[
     (
         c"BANDITALLOC_PURGE_MS",
         "whole milliseconds or off",
-        |config, text| unless_off(text, || delay(text)).map(|delay| config.purge_delay = delay),
+        |config, text| {
+            config.purge_delay = unless_off(text, || delay(text))?;
+            config.learn_purge_delay = config.purge_delay != Config::default().purge_delay;
+            Some(())
+        },
     ),
     (c"BANDITALLOC_HUGE_PAGES", SWITCH, |config, text| {
         switch(text).map(|on| config.huge_pages = on)

@@ -18,7 +18,7 @@ use core::time::Duration;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Config {
-    /// Whether the learner sizes the thread caches; it runs on the background thread.
+    /// Whether the learner picks the purge delay and sizes the thread caches, on the background thread.
     /// `BANDITALLOC_LEARN`, on by default.
     pub learn: bool,
     /// The arm of every class while [`learn`](Self::learn) is off, below [`ARM_COUNT`]. Higher
@@ -31,7 +31,10 @@ pub struct Config {
     /// for one to two times this long; with `None`, only on [`purge`](crate::purge).
     /// `BANDITALLOC_PURGE_MS`: milliseconds or `off`, 1000 by default.
     pub purge_delay: Option<Duration>,
-    /// Whether a big, dense heap asks for huge pages. `BANDITALLOC_HUGE_PAGES`, on by default.
+    /// Whether the learner may replace the default [`purge_delay`](Self::purge_delay) by one of 0.125 to
+    /// 2.5 seconds. Any other delay is kept as given. On, unless `BANDITALLOC_PURGE_MS` is 1000.
+    pub learn_purge_delay: bool,
+    /// Whether memory that the program fills gets huge pages. `BANDITALLOC_HUGE_PAGES`, on by default.
     pub huge_pages: bool,
     /// Whether [`stats`](crate::stats()) are printed to standard error at exit.
     /// `BANDITALLOC_STATS`, off by default.
@@ -53,6 +56,10 @@ const MIN_LIMIT: usize = 1 << 20;
 const MIN_PROFILE_INTERVAL: usize = 4096;
 
 impl Config {
+    pub(crate) fn learns_purge_delay(&self) -> bool {
+        self.learn && self.learn_purge_delay && self.purge_delay == DEFAULT.purge_delay
+    }
+
     /// What is out of range, if anything.
     pub(crate) fn fault(&self) -> Option<&'static str> {
         if self.fixed_arm >= ARM_COUNT {
@@ -72,6 +79,7 @@ const DEFAULT: Config = Config {
     fixed_arm: DEFAULT_ARM,
     background: true,
     purge_delay: Some(Duration::from_secs(1)),
+    learn_purge_delay: true,
     huge_pages: true,
     stats_at_exit: false,
     limit: None,

@@ -224,6 +224,10 @@ impl<M: Memory> Heap<M> {
         }
     }
 
+    pub(crate) fn uses_huge_pages(&self) -> bool {
+        self.pages().uses_huge_pages()
+    }
+
     /// Like [`Pages::withdraw_advice`], but takes the page lock only if there is some.
     pub(super) fn withdraw_advice(&self, pages: Range<usize>) {
         if frames_touching(pages.clone()).any(|frame| self.map.frame_flags(frame) != 0) {
@@ -240,8 +244,7 @@ impl<M: Memory> Heap<M> {
     /// Moves a few frames that the program has filled on small pages to huge ones. Tells whether it
     /// found any, so that there may be more. It takes milliseconds, and the caller holds no lock.
     pub(crate) fn promote(&self) -> bool {
-        let is_wanted = self.pages().uses_huge_pages();
-        let Some(written) = is_wanted.then(|| self.census()).flatten() else {
+        let Some(written) = self.uses_huge_pages().then(|| self.census()).flatten() else {
             return false;
         };
         let [mut passes, counts, collapses] = PROMOTION_WORK;

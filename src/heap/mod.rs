@@ -8,6 +8,7 @@ mod evidence;
 mod extent;
 mod frames;
 mod free_extents;
+mod idle;
 mod large;
 mod limit;
 #[cfg(any(feature = "checked", feature = "malloc", feature = "profile"))]
@@ -34,6 +35,7 @@ mod verify;
 mod watch;
 
 pub(crate) use buffers::Buffers;
+pub(crate) use idle::Keep;
 pub(crate) use limit::beyond_limit;
 #[cfg(feature = "checked")]
 pub(crate) use lookup::Stray;

@@ -8,6 +8,7 @@ use super::evidence::Evidence;
 use super::extent::{Extent, Role};
 use super::frames::Frames;
 use super::free_extents::FreeExtents;
+use super::idle::Idle;
 use super::metadata::Metadata;
 use super::page_map::PageMap;
 use super::pressure::Pressure;
@@ -24,8 +25,7 @@ pub(super) struct PoolState {
     pub(super) in_use: usize,
     /// The most that were in use since the last timed purge, and between the last two.
     pub(super) peaks: [usize; 2],
-    /// The fewest warm dirty pages since the last purge: so many were never needed.
-    pub(super) unneeded: usize,
+    pub(super) idle: Idle,
 }
 
 /// What the page lock guards. Counts are in pages.
@@ -40,6 +40,7 @@ pub(super) struct PageState {
     pub(super) limit: Option<usize>,
     /// The most that were ever occupied.
     pub(super) peak: usize,
+    pub(super) peak_of_tick: usize,
     /// Whether the system refused the last request for address space.
     pub(super) is_exhausted: bool,
     pub(super) has_move_failed: bool,
@@ -57,7 +58,7 @@ impl PageState {
             cold: FreeExtents::new(),
             in_use: 0,
             peaks: [0; 2],
-            unneeded: 0,
+            idle: Idle::new(),
         };
         Self {
             pools: [EMPTY; Pool::COUNT],
@@ -67,6 +68,7 @@ impl PageState {
             growth_until_levy: 0,
             limit: None,
             peak: 0,
+            peak_of_tick: 0,
             is_exhausted: false,
             has_move_failed: false,
             metadata: Metadata::new(),

@@ -84,10 +84,11 @@ impl<M: Memory> Pages<'_, M> {
     pub(super) fn note_use(&mut self) {
         let (state, pressure) = (&mut *self.state, self.pressure);
         for pool in &mut state.pools {
-            pool.unneeded = pool.unneeded.min(pool.warm.dirty);
+            pool.idle.note(pool.warm.dirty);
         }
         let (occupied, dirty) = (state.occupied(), state.dirty());
         state.peak = state.peak.max(occupied);
+        state.peak_of_tick = state.peak_of_tick.max(occupied);
         state.trail = (state.trail).min(dirty.saturating_sub(TRAIL_ALLOWANCE + occupied / 32));
         // The margins differ each way, so that caches are not resized over and over.
         let margin = if pressure.is_tight() { 4 } else { 8 };

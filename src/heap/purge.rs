@@ -4,6 +4,7 @@
 //! what has changed since the last purge.
 
 use super::extent::{Extent, List};
+use super::idle::Keep;
 use super::mapping::Yield;
 use super::pages::{PageState, Pages};
 use super::{FRAME, Heap, PAGE, Pool};
@@ -16,8 +17,8 @@ pub(super) const DISCARD_STEP: usize = (8 << 20) / PAGE;
 /// Which free memory a purge returns.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Reach {
-    /// What has not been needed since the previous purge.
-    Idle,
+    /// What has not been needed for a while.
+    Idle(Keep),
     All,
 }
 
@@ -26,22 +27,33 @@ impl<M: Memory> Heap<M> {
     pub(crate) fn purge(&self, reach: Reach) {
         self.hear_witnesses();
         self.sweep_depots(Some(reach));
-        self.flush_stashes();
-        for pool in Pool::ALL {
-            let mut pages = self.pages();
-            if reach == Reach::All {
-                pages.retry_refused(pool);
-            }
-            let state = pages.state.pool(pool);
-            let budget = match reach {
-                Reach::Idle => state.unneeded,
-                Reach::All => state.warm.dirty,
-            };
-            drop(pages);
-            self.discard_free(budget, |state| state.pool(pool).warm.longest());
-        }
+        self.trim_pools(reach, || {});
         self.unmap_free(Yield::Spare);
         self.pages().begin_interval();
+    }
+
+    /// The light part of a purge, which leaves the spans and the address space alone.
+    pub(crate) fn trim(&self, reach: Reach) {
+        self.trim_pools(reach, || self.hear_witnesses());
+    }
+
+    fn trim_pools(&self, reach: Reach, before_discarding: impl FnOnce()) {
+        self.flush_stashes();
+        let mut pages = self.pages();
+        pages.state.peak_of_tick = pages.state.occupied();
+        let budgets = Pool::ALL.map(|pool| pages.end_tick(pool, reach));
+        drop(pages);
+        if budgets != [0; Pool::COUNT] {
+            before_discarding();
+            for (pool, budget) in Pool::ALL.into_iter().zip(budgets) {
+                self.discard_free(budget, |state| state.pool(pool).warm.longest());
+            }
+        }
+    }
+
+    /// The most bytes that were occupied since the last purge or trim.
+    pub(crate) fn peak_of_tick(&self) -> usize {
+        self.pages().state.peak_of_tick * PAGE
     }
 
     /// Frees what it can, so that a failed allocation of `size` bytes may be tried again.
@@ -169,6 +181,17 @@ impl<M: Memory> Pages<'_, M> {
         Some(self.carve(free, (start / unit * unit).max(all.start)..end.min(all.end)))
     }
 
+    /// Counts the free pages of a pool that are to be discarded.
+    fn end_tick(&mut self, pool: Pool, reach: Reach) -> usize {
+        let keep = match reach {
+            Reach::Idle(keep) => Some(keep),
+            Reach::All => None,
+        };
+        keep.is_none().then(|| self.retry_refused(pool));
+        let pool = self.state.pool_mut(pool);
+        pool.idle.advance(keep, pool.warm.dirty)
+    }
+
     /// Makes warm again the cold extents whose pages the kernel refused to discard.
     fn retry_refused(&mut self, pool: Pool) {
         let mut clean = List::new();
@@ -189,7 +212,6 @@ impl<M: Memory> Pages<'_, M> {
     /// Starts afresh what is counted from one purge to the next.
     fn begin_interval(&mut self) {
         for pool in &mut self.state.pools {
-            pool.unneeded = pool.warm.dirty;
             pool.peaks = [pool.in_use, pool.peaks[0]];
         }
         self.state.frames.age();

@@ -27,7 +27,7 @@ impl<M: Memory> Heap<M> {
                     break;
                 };
                 match (age, reach) {
-                    (Age::Recent, Reach::Idle) => depot.retire(span, shape),
+                    (Age::Recent, Reach::Idle(_)) => depot.retire(span, shape),
                     _ => self.sweep_span(&mut depot, span, shape),
                 }
                 depot = depot.let_waiters_in();

@@ -1,4 +1,4 @@
-//! What a thread tells the learner.
+//! What threads and the purger tell the learner.
 
 use crate::size_class::Class;
 use core::time::Duration;
@@ -41,4 +41,21 @@ pub(crate) struct Event {
     pub(crate) miss_streak: u16,
     pub(crate) window: Duration,
     pub(crate) traffic: Traffic,
+}
+
+/// What the program needed of the heap, from one tick of the purger to the next. Amounts are in bytes.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Demand {
+    /// The arm of the purge delay that was in force.
+    pub(crate) arm: u8,
+    pub(crate) window: Duration,
+    pub(crate) at_start: usize,
+    pub(crate) peak: usize,
+    pub(crate) has_huge_pages: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Report {
+    List(Event),
+    Demand(Demand),
 }

@@ -1,10 +1,11 @@
-//! The adaptive cache engine: learns from threads' reports how large their caches should be.
+//! The adaptive cache engine: learns how long to keep free memory, and how large caches should be.
 //!
 //! It only reads events and writes the policy table. It knows nothing of caches or the heap, never
 //! allocates, and never makes a reporting thread wait.
 
 pub(crate) mod bandit;
 mod class_learner;
+mod delay_learner;
 pub(crate) mod event;
 pub(crate) mod policy;
 mod queue;
@@ -14,8 +15,9 @@ use crate::size_class::{CLASS_COUNT, Class};
 use class_learner::ClassLearner;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use crossbeam_utils::CachePadded;
-use event::Event;
-use policy::{DEFAULT_ARM, Policy};
+use delay_learner::DelayLearner;
+use event::{Demand, Event, Report};
+use policy::{DEFAULT_ARM, DEFAULT_DELAY_ARM, Policy};
 use queue::Queue;
 
 /// How many threads may report between two steps. Sampling keeps the learner's work the same
@@ -23,20 +25,24 @@ use queue::Queue;
 const REPORTS_PER_STEP: u32 = 8;
 
 /// Room for the reports of more than two steps, in case some come late.
-static EVENTS: Queue<Event, 1024> = Queue::new();
+static EVENTS: Queue<Report, 1024> = Queue::new();
 static TICKETS: CachePadded<AtomicU32> = CachePadded::new(AtomicU32::new(0));
 
 struct Learners {
     is_on: bool,
     classes: [ClassLearner; CLASS_COUNT],
+    delay: DelayLearner,
 }
 
 static LEARNERS: Lock<Learners> = Lock::new(Learners {
     is_on: false,
     classes: [const { ClassLearner::new() }; CLASS_COUNT],
+    delay: DelayLearner::new(),
 });
 
 static ARM_CHANGES: [AtomicU32; CLASS_COUNT] = [const { AtomicU32::new(0) }; CLASS_COUNT];
+
+static DELAY_CHANGES: AtomicU32 = AtomicU32::new(0);
 
 /// Whether the calling thread is among those sampled, and may now report on each class.
 pub(crate) fn take_ticket() -> bool {
@@ -46,22 +52,32 @@ pub(crate) fn take_ticket() -> bool {
 
 /// Queues an event, or drops it.
 pub(crate) fn report(event: Event) {
-    EVENTS.push(event);
+    EVENTS.push(Report::List(event));
 }
 
-/// Learns from the queued events, and writes the policy table. Tells whether an arm changed.
+/// Likewise. The purger calls it at most once for each step.
+pub(crate) fn report_demand(demand: Demand) {
+    EVENTS.push(Report::Demand(demand));
+}
+
+/// Learns from the queued events, and writes the policy table. Tells whether a class's arm changed.
 pub(crate) fn step() -> bool {
     let mut learners = LEARNERS.lock();
     if !learners.is_on {
         return false;
     }
-    let learners = &mut learners.classes;
-    // SAFETY: the lock is held. The loop ends, as reports need tickets.
-    while let Some(event) = unsafe { EVENTS.pop() } {
-        learners[event.class.index()].observe(&event);
+    // SAFETY: the lock is held. The loop ends, as threads' reports need tickets.
+    while let Some(report) = unsafe { EVENTS.pop() } {
+        match report {
+            Report::List(event) => learners.classes[event.class.index()].observe(&event),
+            Report::Demand(demand) => learners.delay.observe(&demand),
+        }
+    }
+    if policy::set_delay_arm(learners.delay.arm()) {
+        DELAY_CHANGES.fetch_add(1, Relaxed);
     }
     let mut changed = false;
-    for (class, learner) in Class::all().zip(learners) {
+    for (class, learner) in Class::all().zip(&mut learners.classes) {
         let (old, new) = (policy::get(class), learner.decide(class));
         if new != old {
             policy::set(class, new);
@@ -83,6 +99,8 @@ pub(crate) fn restart(fixed_arm: Option<usize>) {
     while unsafe { EVENTS.pop() }.is_some() {}
     learners.is_on = fixed_arm.is_none();
     learners.classes.fill_with(ClassLearner::new);
+    learners.delay = DelayLearner::new();
+    policy::set_delay_arm(DEFAULT_DELAY_ARM);
     for class in Class::all() {
         policy::set(
             class,
@@ -99,6 +117,11 @@ pub(crate) fn event_counts() -> (u64, u64) {
 /// How often the learner has moved a class to another arm.
 pub(crate) fn arm_changes(class: Class) -> u64 {
     ARM_CHANGES[class.index()].load(Relaxed).into()
+}
+
+/// How often the learner has changed the purge delay.
+pub(crate) fn delay_changes() -> u64 {
+    DELAY_CHANGES.load(Relaxed).into()
 }
 
 pub(crate) fn lock() -> &'static RawLock {

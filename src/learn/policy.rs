@@ -1,8 +1,9 @@
-//! The arms, and the atomic table of the policy in force for each class.
+//! The arms, and the atomic table of the policy in force: for each class, and for purges.
 
 use crate::size_class::{CLASS_COUNT, Class};
 use crate::sync::AtomicU64;
-use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use core::time::Duration;
 
 /// How many settings the learner chooses from. Higher arms cache more.
 pub const ARM_COUNT: usize = 4;
@@ -76,4 +77,25 @@ pub(super) fn set(class: Class, policy: Policy) {
     let fields = [policy.prewarm, policy.threshold, policy.refill, policy.arm];
     let word = (fields.iter()).fold(0, |word, &field| word << 16 | u64::from(field));
     TABLE[class.index()].store(word, Relaxed);
+}
+
+/// The unit of a learned purge delay.
+pub(crate) const TICK: Duration = Duration::from_millis(125);
+
+/// For each arm, the purge delay in ticks. The longest still lets a burst go within three seconds.
+pub(crate) const DELAYS: [usize; 4] = [1, 4, 8, 20];
+pub(crate) const DEFAULT_DELAY_ARM: usize = 2;
+
+/// A shorter delay than the default leaves so many bytes alone, for the small ups and downs of any heap.
+pub(crate) const SLACK: usize = 4 << 20;
+
+static DELAY_ARM: AtomicUsize = AtomicUsize::new(DEFAULT_DELAY_ARM);
+
+pub(crate) fn delay_arm() -> usize {
+    DELAY_ARM.load(Relaxed)
+}
+
+/// Tells whether that changed it.
+pub(super) fn set_delay_arm(arm: usize) -> bool {
+    DELAY_ARM.swap(arm, Relaxed) != arm
 }

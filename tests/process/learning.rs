@@ -16,6 +16,8 @@ crate::scenarios![
     the_learner_leaves_a_parked_threads_cache_alone after "export BANDITALLOC_PURGE_MS=off BANDITALLOC_PROFILE_INTERVAL=off",
     the_learner_allocates_nothing after "export BANDITALLOC_PROFILE_INTERVAL=off",
     new_threads_are_prewarmed,
+    the_purge_delay_follows_the_workload on Hardware,
+    a_purge_delay_that_was_given_is_kept on Hardware after "export BANDITALLOC_PURGE_MS=1000",
     a_thread_caches_at_most_its_budget on Linux after "export BANDITALLOC_LEARN=0 BANDITALLOC_ARM=3",
     statistics_return_to_the_baseline_while_another_thread_frees after "export BANDITALLOC_PROFILE_INTERVAL=off",
     statistics_count_refills_drains_and_hits after "export BANDITALLOC_PROFILE_INTERVAL=off",
@@ -63,6 +65,39 @@ fn the_policy_follows_the_workload_and_resets() {
     assert_eq!(class(224).drain_threshold, initial.drain_threshold);
     let stats = stats();
     assert!(stats.events > 0 && stats.drop_rate < 0.001, "{stats}");
+}
+
+/// A job, and a pause after it.
+fn job(pause: Duration) {
+    drop(std::hint::black_box(vec![1u8; 48 * MIB]));
+    thread::sleep(pause);
+}
+
+fn the_purge_delay_follows_the_workload() {
+    let delay = || stats().purge_delay.unwrap().as_millis();
+    job(Duration::ZERO);
+    eventually("memory that does not come back goes sooner", || {
+        drop(Stamped::new(40 * KIB, 8, 0));
+        delay() < 500
+    });
+    eventually("memory that comes back is kept", || {
+        job(Duration::from_millis(600));
+        delay() > 600
+    });
+    assert!(stats().to_string().contains("has wanted memory again"));
+    eventually("it still leaves", || stats().resident_bytes < 16 * MIB);
+    banditalloc::configure(|config| config.purge_delay = Some(Duration::from_millis(70)));
+    assert_eq!((delay(), stats().purge_delay_changes), (70, None));
+}
+
+fn a_purge_delay_that_was_given_is_kept() {
+    let started = std::time::Instant::now();
+    job(Duration::ZERO);
+    eventually("the job's memory leaves", || {
+        stats().resident_bytes < 16 * MIB
+    });
+    assert!(started.elapsed() >= Duration::from_secs(1));
+    assert!(stats().to_string().contains("kept for 1s, as set"));
 }
 
 fn the_learner_leaves_a_parked_threads_cache_alone() {

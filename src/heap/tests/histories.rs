@@ -75,7 +75,7 @@ fn step() -> impl Strategy<Value = Step> {
         4 => (any::<u64>(), 0..=100usize, any::<bool>()).prop_map(|(a, b, c)| Step::Free(a, b, c)),
         4 => (0..50usize, size()).prop_map(|(a, b)| Step::Resize(a, b)),
         1 => Just(Step::Purge(Reach::All)),
-        3 => Just(Step::Purge(Reach::Idle)),
+        3 => (1..3usize).prop_map(|ticks| Step::Purge(Reach::Idle(Keep { ticks, slack: MIB, slack_ticks: 2 }))),
         1 => any::<bool>().prop_map(Step::Buffers),
         1 => Just(Step::Reclaim),
         1 => Just(Step::Tend),

@@ -176,15 +176,15 @@ fn a_timed_purge_returns_only_what_was_not_needed() {
     for (used, kept) in [(40, 40), (10, 10), (20, 20), (20, 20), (0, 0)] {
         (used > 0).then(|| model.large(layout(used * MIB, 8), false));
         model.free_all();
-        model.heap.purge(Reach::Idle);
+        model.heap.purge(Reach::Idle(Keep::ONE_TICK));
         assert_eq!(resident(&model), kept);
     }
     let blocks = model.small(0, Class::of_size(4096).unwrap(), 4096);
     let freed = blocks.chunks(16).flat_map(|span| &span[1..]);
     model.free(&Vec::from_iter(freed.copied()), TO_SPANS);
-    model.heap.purge(Reach::Idle);
+    model.heap.purge(Reach::Idle(Keep::ONE_TICK));
     assert_eq!(resident(&model), 16);
-    model.heap.purge(Reach::Idle);
+    model.heap.purge(Reach::Idle(Keep::ONE_TICK));
     assert!(resident(&model) <= 16 * model.heap.os.page_size() / 65_536);
 }
 
@@ -286,7 +286,7 @@ fn a_thinned_heap_shrinks_while_a_few_spans_stay_busy() {
         for round in 1..=120 {
             let churn = model.small(0, class, MIB / size);
             model.free(&churn, TO_SPANS);
-            (round % 40 == 0).then(|| model.heap.purge(Reach::Idle));
+            (round % 40 == 0).then(|| model.heap.purge(Reach::Idle(Keep::ONE_TICK)));
         }
         let resident = model.heap.usage().resident;
         assert!(resident < 9 * MIB, "{size}: {resident}");

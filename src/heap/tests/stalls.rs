@@ -27,7 +27,7 @@ fn calls_under_locks(heap: &Heap<FakeKernel>, work: impl FnOnce()) -> Vec<usize>
 fn no_long_system_call_runs_under_a_lock() {
     let ways: [fn(&Heap<FakeKernel>); 4] = [
         |heap| heap.purge(Reach::All),
-        |heap| (0..2).for_each(|_| heap.purge(Reach::Idle)),
+        |heap| (0..2).for_each(|_| heap.purge(Reach::Idle(Keep::ONE_TICK))),
         |heap| {
             heap.set_limit(Some(MIB));
             heap.settle();
