@@ -189,6 +189,18 @@ impl FreeList<'_> {
         blocks.copy_within(count.., 0);
     }
 
+    /// Hands the newest `count` blocks to `take`.
+    ///
+    /// # Safety
+    /// As for [`drain`](Self::drain).
+    pub(crate) unsafe fn shed(self, count: usize, take: impl FnOnce(&mut [Block])) {
+        let count = count.min(self.len());
+        let top = self.top.load(Relaxed).wrapping_sub(count);
+        self.top.store(top, Relaxed);
+        // SAFETY: these slots are set, and nothing else uses them meanwhile.
+        take(unsafe { slice::from_raw_parts_mut(top, count) });
+    }
+
     /// The start of the list's array, if it has ever been given one.
     pub(crate) fn array(self) -> *mut Block {
         self.slots().wrapping_sub(SPARE_SLOTS)

@@ -83,6 +83,7 @@ impl Buffers {
     pub(crate) unsafe fn keep(&mut self, heap: &Heap<impl Memory>, block: Block) -> bool {
         let block = heap.extent_of(block);
         let fits = block.loan().is_none()
+            && !block.is_resized.get()
             && BUFFER.contains(&block.pages.get())
             && self.shelf.pages + block.pages.get() <= self.room;
         fits.then(|| self.shelf.put(block)).is_some()
@@ -113,17 +114,18 @@ impl Buffers {
     pub(crate) unsafe fn free(&mut self, heap: &Heap<impl Memory>, block: Block) -> usize {
         let extent = heap.extent_of(block);
         let used = extent.usable_pages();
-        if self.room > 0 && BUFFER.contains(&used) {
-            heap.end_loan(extent);
-            let pages = extent.pages.get();
-            if BUFFER.contains(&pages) && pages <= self.room {
-                let evicted = self.trim(heap, self.room - pages);
-                self.spilled = (self.spilled + evicted).min(MAX_ROOM);
-                self.shelf.put(extent);
-                return pages * PAGE;
+        // The shelf would fill up with lengths that nobody asks for.
+        if BUFFER.contains(&used) && !extent.is_resized.get() {
+            if self.room > 0 {
+                heap.end_loan(extent);
+                let pages = extent.pages.get();
+                if pages <= (used + used / 2).min(self.room).min(*BUFFER.end()) {
+                    let evicted = self.trim(heap, self.room - pages);
+                    self.spilled = (self.spilled + evicted).min(MAX_ROOM);
+                    self.shelf.put(extent);
+                    return pages * PAGE;
+                }
             }
-        }
-        if BUFFER.contains(&used) {
             self.spilled = (self.spilled + used).min(MAX_ROOM);
         }
         // SAFETY: the caller's promise.

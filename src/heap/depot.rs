@@ -6,6 +6,9 @@ use super::span::{Age, Shape};
 use core::mem::MaybeUninit;
 use core::ptr::NonNull;
 
+/// Blocks that lie apart are found one by one, so that many keep a refill under a microsecond.
+const SCATTERED_REFILL: usize = 64;
+
 /// A stack of blocks that pass between threads without being sorted into their spans.
 ///
 /// Invariant: `slots` has room for `capacity` blocks, and the first `len` are set.
@@ -152,7 +155,12 @@ impl Depot {
 
     /// Fills the start of `out` from the spans, in the order of a stack, and counts the blocks.
     pub(super) fn take(&mut self, shape: &Shape, out: &mut [MaybeUninit<Block>]) -> usize {
-        let count = out.len().min(self.free);
+        let is_fragmented = |span: &Extent| span.blocks.is_fragmented();
+        let most = match self.next_span().is_some_and(is_fragmented) {
+            true => SCATTERED_REFILL,
+            false => self.free,
+        };
+        let count = out.len().min(self.free).min(most);
         let mut missing = count;
         while missing > 0 {
             let Some(span) = self.next_span() else {

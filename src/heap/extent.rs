@@ -50,6 +50,8 @@ pub(super) struct Extent {
     pub(super) ends_region: Cell<bool>,
     /// Atomic for the checked mode, which reads that of any extent.
     stashed: AtomicBool,
+    /// Whether a large block was resized since it was handed out. It belongs to the block's owner.
+    pub(super) is_resized: Cell<bool>,
     /// Zero, or the pages that the owner of a block on loan may use.
     loan: AtomicU16,
     pub(super) blocks: Blocks,
@@ -73,6 +75,7 @@ impl Extent {
             starts_region: Cell::new(false),
             ends_region: Cell::new(false),
             stashed: AtomicBool::new(false),
+            is_resized: Cell::new(false),
             loan: AtomicU16::new(0),
             blocks: Blocks::new(),
             #[cfg(feature = "profile")]

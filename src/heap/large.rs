@@ -44,6 +44,7 @@ impl<M: Memory> Heap<M> {
                 // SAFETY: the block is not handed out yet, and a flush leaves it these pages.
                 unsafe { self.clear(extent, first..first + request.pages, is_trusted) };
             }
+            extent.is_resized.set(false);
             return Some(extent.start.get());
         }
         let placement = {
@@ -51,6 +52,7 @@ impl<M: Memory> Heap<M> {
             page_heap.allocate(&request, plan)?
         };
         placement.extent.blocks.set_shard(shard);
+        placement.extent.is_resized.set(false);
         if zeroed {
             self.clear_dirty_pages(placement.extent, placement.is_trusted);
         }

@@ -52,7 +52,7 @@ use core::ops::Range;
 use core::ptr::NonNull;
 use crossbeam_utils::CachePadded;
 use depot::Depot;
-use extent::Extent;
+use extent::{Extent, List};
 use once_cell::race::OnceNonZeroUsize;
 use page_map::PageMap;
 use pages::{PageState, Pages};
@@ -103,8 +103,9 @@ pub(crate) struct Heap<M> {
     offers: [CachePadded<AtomicU64>; CLASS_COUNT],
     /// For each class, a bit for each shard that has ever had a span. Purges pass over the others.
     users: [AtomicU64; CLASS_COUNT],
-    /// Held while a piece of free memory is detached to be discarded, one piece at a time.
-    discarding: Lock<()>,
+    /// Held while a piece of free memory is detached to be discarded, one piece at a time. It holds the
+    /// pieces that the kernel refused, or they would be picked again.
+    discarding: Lock<List>,
     pressure: CachePadded<Pressure>,
 }
 
@@ -120,7 +121,7 @@ impl<M: Memory> Heap<M> {
             stashes: [const { CachePadded::new(Lock::new(Stash::new())) }; MAX_SHARDS],
             offers: [const { CachePadded::new(AtomicU64::new(0)) }; CLASS_COUNT],
             users: [const { AtomicU64::new(0) }; CLASS_COUNT],
-            discarding: Lock::new(()),
+            discarding: Lock::new(List::new()),
             pressure: CachePadded::new(Pressure::new()),
         }
     }

@@ -6,6 +6,7 @@
 use super::extent::{Extent, List};
 use super::idle::Keep;
 use super::mapping::Yield;
+use super::page_map::PageMap;
 use super::pages::{PageState, Pages};
 use super::{FRAME, Heap, PAGE, Pool};
 use crate::os::Memory;
@@ -59,7 +60,7 @@ impl<M: Memory> Heap<M> {
     /// Frees what it can, so that a failed allocation of `size` bytes may be tried again.
     pub(crate) fn reclaim(&self, size: usize) {
         let limit = self.pages().state.limit;
-        if limit.is_some_and(|limit| size / PAGE > limit) {
+        if size / PAGE > limit.unwrap_or(PageMap::REACH) {
             return;
         }
         self.sweep_depots(limit.map(|_| Reach::All));
@@ -95,7 +96,7 @@ impl<M: Memory> Heap<M> {
         budget: usize,
         pick: impl Fn(&PageState) -> Option<&'static Extent>,
     ) {
-        let (mut budget, mut refused) = (budget, List::new());
+        let mut budget = budget;
         let mut turn = self.discarding.lock();
         while budget > 0 {
             let mut pages = self.pages();
@@ -109,12 +110,11 @@ impl<M: Memory> Heap<M> {
             unsafe { self.discard_detached(piece, piece.page_range()) };
             match piece.dirty.get() {
                 0 => _ = self.pages().coalesce(piece, false),
-                // Kept out of the way, or it would be picked again.
-                _ => refused.push_back(piece),
+                _ => turn.push_back(piece),
             }
             turn = turn.let_waiters_in();
         }
-        while let Some(piece) = refused.pop_front() {
+        while let Some(piece) = turn.pop_front() {
             self.pages().coalesce(piece, false);
         }
         self.pages().note_use();

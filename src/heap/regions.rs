@@ -37,9 +37,9 @@ impl Region {
         first..first + self.len / PAGE
     }
 
-    fn end(&self) -> NonNull<u8> {
-        // SAFETY: one past the end of the mapping.
-        unsafe { self.start.add(self.len) }
+    /// A region may be longer than a pointer's offset can be.
+    fn at(&self, offset: usize) -> NonNull<u8> {
+        self.start.map_addr(|start| start.saturating_add(offset))
     }
 }
 
@@ -109,7 +109,7 @@ impl Regions {
         pages: usize,
     ) -> Option<Region> {
         let mut region = self.get(index).filter(|region| !region.is_hemmed_in)?;
-        let (start, next) = (region.end(), self.get(index + 1));
+        let (start, next) = (region.at(region.len), self.get(index + 1));
         let room = next.map_or(usize::MAX, |next| next.start.addr().get()) - start.addr().get();
         let added = self.steps(pages, room).find_map(|len| {
             os.extend(start, len).then_some(())?;
@@ -206,8 +206,7 @@ impl Regions {
         let all = region.page_range();
         for part in [all.start..pages.start, pages.end..all.end] {
             if !part.is_empty() {
-                // SAFETY: the part lies inside the mapping.
-                let start = unsafe { region.start.add((part.start - all.start) * PAGE) };
+                let start = region.at((part.start - all.start) * PAGE);
                 self.insert(Region::new(start, part.len() * PAGE, region.pool));
             }
         }

@@ -3,6 +3,7 @@
 use super::buffers::BUFFER;
 use super::evidence::Origin;
 use super::extent::{Extent, Role};
+use super::frames::frames_within;
 use super::large::pages_for;
 use super::pages::Pages;
 use super::placement::{Fill, Placement, Plan, Request};
@@ -36,10 +37,35 @@ impl<M: Memory> Heap<M> {
     ) -> Option<Block> {
         let extent = self.extent_of(block);
         let (used, needed) = (pages_for(old.size()), pages_for(size));
-        if self.resize_within(extent, used, needed) {
-            return Some(block);
+        let loan = extent.loan();
+        let resized = match self.resize_within(extent, used, needed) {
+            true => Some(extent),
+            // SAFETY: the caller's promise.
+            false => unsafe { self.enlarge(shard, extent, old, needed) },
+        };
+        match (resized, loan) {
+            (Some(resized), _) => resized.is_resized.set(true),
+            // Its owner knows it by that length.
+            (None, Some(pages)) => self.stash(extent.blocks.shard()).lock().lend(extent, pages),
+            (None, None) => {}
         }
-        let held = extent.pages.get();
+        resized.map(|resized| resized.start.get())
+    }
+
+    /// # Safety
+    /// As for [`resize_large`](Self::resize_large). The block is not on loan, and is too short.
+    unsafe fn enlarge(
+        &self,
+        shard: usize,
+        extent: &'static Extent,
+        old: Layout,
+        needed: usize,
+    ) -> Option<&'static Extent> {
+        let (block, used, held) = (
+            extent.start.get(),
+            pages_for(old.size()),
+            extent.pages.get(),
+        );
         let mut request = Request::large(needed, old.align(), Origin::Grown);
         // A short copy may save all later steps, if a block has grown this way before.
         if BUFFER.contains(&used)
@@ -48,7 +74,7 @@ impl<M: Memory> Heap<M> {
             // SAFETY: both blocks are the caller's, and the new one has at least `needed` pages.
             unsafe { zeros::copy(block, longer.start.get(), old.size(), false) };
             self.stash_or_release(extent);
-            return Some(longer.start.get());
+            return Some(longer);
         }
         let first = extent.page_range().start;
         let may_vouch = used >= LONG && (first + held - 1) / FRAME < (first + needed - 1) / FRAME;
@@ -58,7 +84,7 @@ impl<M: Memory> Heap<M> {
         // SAFETY: the caller's promise.
         unsafe {
             if self.lengthen(extent, &request).is_some() {
-                return Some(block);
+                return Some(extent);
             }
             // Room to spare keeps the cost of many small steps linear, whatever lies in their way.
             let mut lengths = [needed.max(held + held / 4), needed].into_iter();
@@ -66,7 +92,7 @@ impl<M: Memory> Heap<M> {
                 |pages| self.relocate(shard, extent, old.size(), Request { pages, ..request });
             let moved = lengths.find_map(relocate)?;
             moved.blocks.set_shard(shard);
-            Some(moved.start.get())
+            Some(moved)
         }
     }
 
@@ -78,7 +104,7 @@ impl<M: Memory> Heap<M> {
         let mut stash = self.stash(block.blocks.shard()).lock();
         stash.end_loan(block);
         let held = block.pages.get();
-        if SHELVED.contains(&held) && !self.is_near_limit() {
+        if SHELVED.contains(&held) && stash.may_lend() && !self.is_near_limit() {
             stash.lend(block, needed);
         } else if needed < held {
             self.pages().shorten(block, needed);
@@ -137,7 +163,7 @@ impl<M: Memory> Heap<M> {
         shard: usize,
         from: &'static Extent,
         len: usize,
-        request: Request,
+        mut request: Request,
     ) -> Option<&'static Extent> {
         let (mut pages, mut plan) = self.prepare(shard, &request);
         if plan.room.is_none() && pages.may_move(from) {
@@ -148,13 +174,28 @@ impl<M: Memory> Heap<M> {
             }
             (pages, plan) = self.prepare(shard, &request);
         }
+        let first = from.first_page();
+        let copied = pages_for(len);
+        // What is copied will be filled, whatever becomes of the rest.
+        let mut is_copy_dense = plan.room.is_none() && !plan.is_trusted && copied >= FRAME;
+        if is_copy_dense {
+            drop(pages);
+            is_copy_dense = self.looks_filled(first..first + copied);
+            if is_copy_dense {
+                request.align = request.align.max(FRAME * PAGE);
+            }
+            (pages, plan) = self.prepare(shard, &request);
+        }
         let placement = pages.allocate(&request, plan)?;
-        drop(pages);
         let (to, target) = (placement.extent, placement.extent.page_range());
+        if is_copy_dense {
+            pages.advise(frames_within(target.start..target.start + copied));
+        }
+        drop(pages);
         // SAFETY: both blocks are the caller's, and the new one has no contents beyond the copy.
         unsafe {
             self.copy_and_free(from, to, len);
-            self.shed_spare(&placement, to, target.start + pages_for(len)..target.end);
+            self.shed_spare(&placement, to, target.start + copied..target.end);
         }
         Some(to)
     }

@@ -19,6 +19,8 @@ const SURPLUS: usize = 256 * 1024;
 /// The most spans that are cut, or revived, under one hold of the page lock.
 const MAX_BATCH: usize = 64;
 
+const TRANSFER_BATCH: usize = 128;
+
 /// Depths for [`Heap::give`]: past the transfer cache, and into it as far as it has room.
 pub(crate) const TO_SPANS: usize = 0;
 pub(crate) const TO_TRANSFER: usize = usize::MAX;
@@ -289,23 +291,30 @@ impl<M: Memory> Heap<M> {
         self.stash_or_release_span(span, class);
     }
 
-    /// Sorts what a transfer cache holds into spans.
+    /// Sorts up to `count` blocks of a transfer cache into spans, and tells whether it had any.
+    fn drain_transfer(&self, shard: usize, class: Class, count: usize) -> bool {
+        let mut batch = [MaybeUninit::uninit(); TRANSFER_BATCH];
+        let batch = &mut batch[..count.min(TRANSFER_BATCH)];
+        let blocks = self.depot(shard, class).lock().transfer.pop(batch);
+        // SAFETY: they were given up as blocks of this class.
+        unsafe { self.give(class, blocks, TO_SPANS) };
+        !blocks.is_empty()
+    }
+
+    /// The same for the first transfer cache of `class` that has blocks.
+    pub(crate) fn drain_transfers(&self, class: Class, count: usize) -> bool {
+        (self.shards_of(class)).any(|shard| self.drain_transfer(shard, class, count))
+    }
+
+    /// Sorts all that a transfer cache holds into spans.
     pub(crate) fn flush_transfer(&self, shard: usize, class: Class) {
-        const BATCH: usize = 128;
-        let mut batch = [MaybeUninit::uninit(); BATCH];
         // Bounded, because other threads may keep filling it.
-        for _ in 0..Transfer::capacity_for(Shape::of(class)).div_ceil(BATCH) {
-            let blocks = self.depot(shard, class).lock().transfer.pop(&mut batch);
-            if blocks.is_empty() {
-                break;
-            }
-            // SAFETY: they were given up as blocks of this class.
-            unsafe { self.give(class, blocks, TO_SPANS) };
-        }
+        let batches = Transfer::capacity_for(Shape::of(class)).div_ceil(TRANSFER_BATCH);
+        _ = (0..batches).all(|_| self.drain_transfer(shard, class, TRANSFER_BATCH));
     }
 
     /// Flushes the transfer caches of `class` in every shard.
-    pub(crate) fn flush_transfers(&self, class: Class) {
+    pub(super) fn flush_transfers(&self, class: Class) {
         self.shards_of(class)
             .for_each(|shard| self.flush_transfer(shard, class));
     }

@@ -9,6 +9,7 @@ use super::evidence::Kind;
 use super::extent::{Extent, List, Role};
 use super::pages::Pages;
 use super::placement::{Plan, Request};
+use super::purge::DISCARD_STEP;
 use super::shelf::{BINS_PER_DOUBLING, SHELVED, Shelf};
 use super::span::{MAX_SPAN_PAGES, Shape};
 use super::{Heap, MAX_SHARDS, PAGE, Pool};
@@ -22,6 +23,9 @@ const MAX_SPANS: usize = (8 << 20) / PAGE;
 
 /// So much stays while the heap grows for a buffer, or the stash would never come to hold each length.
 const BUFFER_RESERVE: usize = (8 << 20) / PAGE;
+
+/// A flush cuts all of a stash's loans under one hold of the page lock.
+const MAX_LOANS: usize = 1024;
 
 /// A flood of spans goes on to the page heap in steps of this many pages.
 const FLOOD_STEP: usize = (2 << 20) / PAGE;
@@ -72,6 +76,10 @@ impl Stash {
 
     pub(super) fn spans(&self) -> impl Iterator<Item = &'static Extent> {
         self.spans.iter().flatten().flat_map(List::iter)
+    }
+
+    pub(super) fn may_lend(&self) -> bool {
+        self.lent.len() < MAX_LOANS
     }
 
     /// Notes that the owner of a block of this shard needs only its first `pages`.
@@ -149,7 +157,7 @@ impl<M: Memory> Heap<M> {
         let pages = request.pages;
         (SHELVED.contains(&pages) && request.align <= PAGE).then_some(())?;
         let mut stash = self.stash(shard).lock();
-        let shelf = &mut stash.blocks;
+        let shelf = &stash.blocks;
         let bin = match is_growing {
             true => shelf.longest_fit(pages),
             false => (shelf.close_fit(pages)).or_else(|| shelf.sure_fit(pages, REACH)),
@@ -157,8 +165,10 @@ impl<M: Memory> Heap<M> {
         // A barely used block must not pin the pages of a filled one.
         let is_thin = (request.kind()).is_some_and(|kind: Kind| self.pressure.is_doubted(kind));
         (!is_thin || shelf.top(bin)?.pool.get() == Pool::Sparse).then_some(())?;
-        let block = shelf.take(bin)?;
-        if block.pages.get() > pages + pages / 8 {
+        let is_too_long = shelf.top(bin)?.pages.get() > pages + pages / 8;
+        (!is_too_long || stash.may_lend()).then_some(())?;
+        let block = stash.blocks.take(bin)?;
+        if is_too_long {
             stash.lend(block, pages);
         }
         Some(block)
@@ -236,6 +246,8 @@ impl<M: Memory> Heap<M> {
     /// Locks the page heap for a request that the stash could not serve, and makes its plan. If that
     /// would take clean pages, stashes give up theirs first.
     pub(super) fn prepare(&self, shard: usize, request: &Request) -> (Pages<'_, M>, Plan) {
+        // A piece that a purge has detached may cut the only long extent in two.
+        let _turn = (request.pages >= DISCARD_STEP).then(|| self.discarding.lock());
         let (stash, page_heap, plan) = self.prepare_with_stash(shard, request);
         drop(stash);
         self.confirm(page_heap, request, plan)

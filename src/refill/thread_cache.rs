@@ -14,10 +14,10 @@ use core::cell::{Cell, UnsafeCell};
 use core::mem::{MaybeUninit, offset_of};
 use core::ptr::NonNull;
 
-/// After this many drains with no refill, a class counts as only draining.
-const DRAIN_STREAK: u16 = 4;
-/// What a list that only drains scattered blocks shrinks to: each of them pins a page.
-const SCATTERED_LIMIT: usize = 64;
+/// A list counts as only draining once it has drained so many times its limit, with no refill.
+const DRAIN_STREAK: usize = 3;
+/// Scattered blocks each take a cache miss to sort, so that many at a time keep a free under a microsecond.
+const SCATTERED_BATCH: usize = 32;
 
 /// What the slow paths remember about one list.
 pub(super) struct Ledger {
@@ -31,6 +31,8 @@ pub(super) struct Ledger {
     pub(super) opening_streak: Cell<u16>,
     /// Whether it has missed or overflowed since the last timed purge.
     pub(super) stirred: Cell<bool>,
+    /// Whether scattered blocks that it drained may still lie in transfer caches.
+    may_pin: Cell<bool>,
 }
 
 impl Ledger {
@@ -41,6 +43,7 @@ impl Ledger {
             streak: Cell::new(0),
             opening_streak: Cell::new(0),
             stirred: Cell::new(false),
+            may_pin: Cell::new(false),
         }
     }
 }
@@ -273,23 +276,34 @@ impl ThreadCache {
     fn make_room(&self, class: Class, streak: u16) {
         let list = self.list(class);
         // SAFETY: the borrow ends before the list changes.
-        if streak >= DRAIN_STREAK && is_scattered(class, unsafe { self.blocks(class) }) {
+        let is_scattered = is_scattered(class, unsafe { self.blocks(class) });
+        let drained = usize::from(streak) * SCATTERED_BATCH;
+        if is_scattered && drained > DRAIN_STREAK * list.limit().max(SCATTERED_BATCH) {
             return self.unpin(class);
         }
         self.grow(class);
         if list.len() == list.limit() {
             let keep = if streak > 2 { 0 } else { list.len() / 2 };
             let depth = self.ledger(class).policy.get().threshold.into();
-            self.drain(class, list.len() - keep, depth);
+            match is_scattered && list.len() - keep > SCATTERED_BATCH {
+                true => self.shed(class, SCATTERED_BATCH, depth),
+                false => self.drain(class, list.len() - keep, depth),
+            }
         }
     }
 
-    /// Empties a list into the spans and keeps it short, so that little stays if the thread parks.
+    /// Drains a list and shortens it, step by step: each scattered block that it holds pins a span.
     fn unpin(&self, class: Class) {
-        self.drain(class, usize::MAX, TO_SPANS);
-        if self.list(class).limit() > SCATTERED_LIMIT {
-            self.set_limit(class, SCATTERED_LIMIT);
-            HEAP.flush_transfers(class);
+        let limit = self.list(class).limit();
+        self.shed(class, SCATTERED_BATCH, TO_SPANS);
+        if limit <= SCATTERED_BATCH {
+            if self.ledger(class).may_pin.get() {
+                let is_left = HEAP.drain_transfers(class, SCATTERED_BATCH / 2);
+                self.ledger(class).may_pin.set(is_left);
+            }
+        } else {
+            self.set_limit(class, (limit - SCATTERED_BATCH / 2).max(SCATTERED_BATCH));
+            self.ledger(class).may_pin.set(true);
             self.ledger(class).traffic.update(|traffic| Traffic {
                 overridden: true,
                 ..traffic
@@ -314,6 +328,17 @@ impl ThreadCache {
         // SAFETY: the list is this thread's, and holds free blocks of its class.
         unsafe {
             self.list(class).drain(count, |blocks| {
+                self.record(class, blocks.len(), HEAP.give(class, blocks, depth));
+            });
+        }
+    }
+
+    /// Like [`drain`](Self::drain), but takes the newest blocks, so that the rest need not move.
+    fn shed(&self, class: Class, count: usize, depth: usize) {
+        self.shared.count_drain(class);
+        // SAFETY: the list is this thread's, and holds free blocks of its class.
+        unsafe {
+            self.list(class).shed(count, |blocks| {
                 self.record(class, blocks.len(), HEAP.give(class, blocks, depth));
             });
         }

@@ -160,3 +160,29 @@ fn flushes_race_with_the_owners_of_lent_blocks() {
     heap.purge(Reach::All);
     assert_eq!((heap.verify(|_| &[]), heap.usage().occupied), (Ok(()), 0));
 }
+
+#[test]
+fn a_failed_resize_leaves_a_loan_as_it_was() {
+    let mut model = Model::with_one_pool();
+    let block = model.large(layout(7 * MIB, 8), false).unwrap();
+    model.large(layout(MIB, 8), false);
+    model.resize(block, 10 * PAGE).unwrap();
+    model.heap.set_limit(Some(16 * MIB));
+    assert_eq!(model.resize(block, 10 * MIB), None);
+    assert_eq!(model.heap.extent_of(block).usable_pages(), 10);
+    model.heap.reclaim(10 * MIB);
+    assert!(model.resize(block, 10 * MIB).is_some());
+    model.verify();
+}
+
+#[test]
+fn a_thread_keeps_only_lengths_that_were_asked_for() {
+    let mut model = Model::with_one_pool();
+    model.apply(Step::Buffers(true));
+    for _ in 0..100 {
+        let block = model.large(layout(40_000, 8), false).unwrap();
+        model.resize(block, 600_000).unwrap();
+        model.free_all();
+    }
+    assert!(model.heap.usage().occupied < 4 * MIB);
+}
