@@ -31,7 +31,7 @@ const LAYERS: &[(&str, &str)] = &[
     ("cache", "os prefetch size_class sync"),
     ("config", "learn lock os"),
     ("learn", "lock size_class sync"),
-    ("heap", "fit lock os size_class sync zeros"),
+    ("heap", "fit lock os prefetch size_class sync zeros"),
     ("reporting", "os"),
     ("lock", "os sync"),
     ("sync", "os"),

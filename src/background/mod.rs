@@ -39,6 +39,8 @@ const RECONFIGURED: u8 = 4;
 const STOP: u8 = 8;
 /// The heap has a new block to watch.
 const WATCH: u8 = 16;
+/// It has frames to fault in ahead.
+const LEAD: u8 = 32;
 
 // Who purges.
 /// Nobody while the program is small. After that slow paths do, until one can start the thread.
@@ -96,7 +98,12 @@ pub(crate) fn attend(own: Option<&ThreadCache>, call: Call, large_bytes: usize) 
         (THREAD_RUNS, None) => {}
         (THREAD_RUNS, Some(load)) => {
             let flag_if = |holds: bool, flag: u8| if holds { flag } else { 0 };
-            ring(ACTIVE | flag_if(load.is_busy, BUSY) | flag_if(HEAP.wants_watch(), WATCH));
+            ring(
+                ACTIVE
+                    | flag_if(load.is_busy, BUSY)
+                    | flag_if(HEAP.wants_watch(), WATCH)
+                    | flag_if(HEAP.wants_lead(), LEAD),
+            );
         }
         (SLOW_PATHS, _) => stand_in::purge_if_due(own),
         _ if HEAP.is_big() || load.is_some_and(|load| load.is_tireless) => {

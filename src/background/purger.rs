@@ -102,7 +102,6 @@ impl Purger {
                 window: now.saturating_sub(then),
                 at_start,
                 peak,
-                has_huge_pages: HEAP.uses_huge_pages(),
             });
         }
     }

@@ -2,7 +2,7 @@
 
 use super::chore::Chore;
 use super::purger::{Purger, Schedule};
-use super::{ACTIVE, BELL, BUSY, RECONFIGURED, STOP, WATCH};
+use super::{ACTIVE, BELL, BUSY, LEAD, RECONFIGURED, STOP, WATCH};
 use crate::heap::HEAP;
 use crate::{config, learn, os, refill};
 use core::time::Duration;
@@ -47,6 +47,8 @@ impl Lookout {
 pub(super) fn run() {
     let mut lookout = Lookout::default();
     let (mut learning, mut purger) = (Chore::default(), Purger::default());
+    // On a single processor, faulting in ahead would take nothing off the program.
+    let lead = if os::processors() > 1 { LEAD } else { 0 };
     let mut is_privileged = true;
     loop {
         let (flags, now, config) = (BELL.take(), os::now(), *config::current());
@@ -56,6 +58,9 @@ pub(super) fn run() {
         // For changes that reached the kernel past every wrapper.
         is_privileged = is_privileged && os::follow_main_thread();
         let step = config.learn.then_some(LEARNING_STEP);
+        if flags & lead != 0 {
+            HEAP.fault_ahead();
+        }
         if flags & BUSY != 0 {
             learning.owe(STEPS_AFTER_BUSY, now);
         }
@@ -79,7 +84,7 @@ pub(super) fn run() {
         if is_purge_due && purger.tick(schedule, now) && HEAP.promote() {
             lookout.rouse(Lookout::CALM_PAUSE, now);
         }
-        let mut wanted = STOP | RECONFIGURED;
+        let mut wanted = STOP | RECONFIGURED | lead;
         if lookout.due.is_none() || lookout.pause > Lookout::SHORTEST_PAUSE {
             wanted |= WATCH;
         }

@@ -6,8 +6,9 @@ use super::span::{Age, Shape};
 use core::mem::MaybeUninit;
 use core::ptr::NonNull;
 
-/// Blocks that lie apart are found one by one, so that many keep a refill under a microsecond.
-const SCATTERED_REFILL: usize = 64;
+/// A refill stops after so many spans, once it has so many blocks: each span takes a cache miss.
+const ENOUGH_SPANS: usize = 3;
+const ENOUGH_BLOCKS: usize = 24;
 
 /// A stack of blocks that pass between threads without being sorted into their spans.
 ///
@@ -155,27 +156,25 @@ impl Depot {
 
     /// Fills the start of `out` from the spans, in the order of a stack, and counts the blocks.
     pub(super) fn take(&mut self, shape: &Shape, out: &mut [MaybeUninit<Block>]) -> usize {
-        let is_fragmented = |span: &Extent| span.blocks.is_fragmented();
-        let most = match self.next_span().is_some_and(is_fragmented) {
-            true => SCATTERED_REFILL,
-            false => self.free,
-        };
-        let count = out.len().min(self.free).min(most);
-        let mut missing = count;
-        while missing > 0 {
+        let wanted = out.len().min(self.free);
+        let (mut missing, mut spans) = (wanted, 0);
+        while missing > 0 && (spans < ENOUGH_SPANS || wanted - missing < ENOUGH_BLOCKS) {
             let Some(span) = self.next_span() else {
                 crate::os::fatal("the heap is corrupt: was a block freed twice?");
             };
             let rest = missing.saturating_sub(span.blocks.free());
             span.take_blocks(shape, &mut out[rest..missing]);
-            missing = rest;
+            (missing, spans) = (rest, spans + 1);
             if span.blocks.free() == 0 || span.blocks.age.get() != Age::Recent {
                 self.unlink(span);
                 self.link(span, Age::Recent);
             }
         }
-        self.free -= count;
-        count
+        if missing > 0 {
+            out.copy_within(missing..wanted, 0);
+        }
+        self.free -= wanted - missing;
+        wanted - missing
     }
 
     /// Returns the leading `blocks` that lie in `span` to it, and counts them.

@@ -195,7 +195,8 @@ impl Evidence {
             record.doubt = record.doubt.saturating_sub(1);
             if record.doubt == 0 {
                 // A long witness was costly, so it has to earn more.
-                let least = MIN_GRANT.max(4 * witness.pages.len());
+                let length = witness.pages.len();
+                let least = MIN_GRANT.max(length.saturating_mul(4) + 4 * length.min(4 * FRAME));
                 record.credit = (record.granted / 4).min(MAX_GRANT).max(least);
                 record.granted = record.granted.saturating_add(record.credit);
                 record.is_proven = true;

@@ -2,6 +2,7 @@
 
 use super::span::Blocks;
 use super::{PAGE, Pool};
+use crate::prefetch::prefetch;
 use core::cell::Cell;
 use core::ops::Range;
 use core::ptr::{self, NonNull};
@@ -81,6 +82,12 @@ impl Extent {
             #[cfg(feature = "profile")]
             note: Cell::new(None),
         }
+    }
+
+    #[inline]
+    pub(super) fn prefetch(&self) {
+        let lines = (0..size_of::<Self>()).step_by(align_of::<Self>());
+        lines.for_each(|offset| prefetch(ptr::from_ref(self).wrapping_byte_add(offset)));
     }
 
     pub(super) fn is_free(&self) -> bool {

@@ -42,6 +42,11 @@ pub(super) struct Frames {
     pub(super) open: usize,
     /// A frame that is due to be collapsed.
     pub(super) ripe: Option<usize>,
+    /// Free frames that were faulted in ahead, and the last page of the extent that the next are in.
+    pub(super) ahead: Range<usize>,
+    pub(super) frontier: Option<usize>,
+    /// The clean pages that any block has taken since the last search for full frames.
+    pub(super) taken: usize,
     /// Where the search for full frames goes on.
     cursor: usize,
 }
@@ -55,6 +60,9 @@ impl Frames {
             fresh: 0,
             open: 0,
             ripe: None,
+            ahead: 0..0,
+            frontier: None,
+            taken: 0,
             cursor: 0,
         }
     }
@@ -127,6 +135,7 @@ impl<M: Memory> Pages<'_, M> {
             return 0;
         }
         self.advise(frame..frame + 1);
+        self.ask_for_lead(free);
         self.unlist(free);
         self.map.mark(pages.end..whole.end, true);
         free.dirty.update(|dirty| dirty + whole.end - pages.end);
@@ -219,13 +228,10 @@ impl<M: Memory> Heap<M> {
         if !allowed {
             pages.withdraw_all_advice();
         } else if was_forbidden {
+            pages.state.frames.taken = 0;
             drop(pages);
             self.promote();
         }
-    }
-
-    pub(crate) fn uses_huge_pages(&self) -> bool {
-        self.pages().uses_huge_pages()
     }
 
     /// Like [`Pages::withdraw_advice`], but takes the page lock only if there is some.
@@ -241,10 +247,15 @@ impl<M: Memory> Heap<M> {
         Some(move |pages: Range<usize>| (count(addresses(pages.clone())) / PAGE).min(pages.len()))
     }
 
-    /// Moves a few frames that the program has filled on small pages to huge ones. Tells whether it
-    /// found any, so that there may be more. It takes milliseconds, and the caller holds no lock.
+    /// Moves a few frames that the program has filled on small pages to huge ones. Tells whether
+    /// there may be more. It takes milliseconds, and the caller holds no lock.
     pub(crate) fn promote(&self) -> bool {
-        let Some(written) = self.uses_huge_pages().then(|| self.census()).flatten() else {
+        // Collapsing stalls page faults, and what a hurried heap fills is often about to move.
+        if core::mem::take(&mut self.pages().state.frames.taken) > LEAST_HEAP {
+            return true;
+        }
+        let is_wanted = self.pages().uses_huge_pages();
+        let Some(written) = is_wanted.then(|| self.census()).flatten() else {
             return false;
         };
         let [mut passes, counts, collapses] = PROMOTION_WORK;

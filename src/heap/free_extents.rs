@@ -64,10 +64,13 @@ impl FreeExtents {
         self.bins[self.occupancy.last()?].first()
     }
 
-    /// One of the longest extents that do not hold `page`.
-    pub(super) fn longest_without(&self, page: usize) -> Option<&'static Extent> {
+    /// One of the longest extents that are not exempt.
+    pub(super) fn longest_but(
+        &self,
+        is_exempt: impl Fn(&Extent) -> bool,
+    ) -> Option<&'static Extent> {
         let bins = self.bins[..=self.occupancy.last()?].iter().rev();
-        (bins.flat_map(List::iter)).find(|extent| !extent.page_range().contains(&page))
+        (bins.flat_map(List::iter)).find(|extent| !is_exempt(extent))
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = &'static Extent> {

@@ -24,7 +24,8 @@ impl<M: Memory> Pages<'_, M> {
     #[cold]
     pub(super) fn grow(&mut self, pool: Pool, pages: usize) -> Option<&'static Extent> {
         let has_gap = self.state.regions.has_gap_at_lane(pool, pages);
-        let grown = (has_gap.then(|| self.add_region(pool, pages)).flatten())
+        let grown = (self.extend_warm_end(pool, pages))
+            .or_else(|| has_gap.then(|| self.add_region(pool, pages))?)
             .or_else(|| self.extend_lowest(pool, pages))
             .or_else(|| {
                 let extent = self.add_region(pool, pages)?;
@@ -34,6 +35,13 @@ impl<M: Memory> Pages<'_, M> {
             });
         self.state.is_exhausted = grown.is_none();
         grown
+    }
+
+    /// Extends a region whose free end has the dirty pages for most of a block.
+    fn extend_warm_end(&mut self, pool: Pool, pages: usize) -> Option<&'static Extent> {
+        let end = self.state.pool(pool).warm.longest()?;
+        (end.ends_region.get() && 2 * end.dirty.get() >= pages).then_some(())?;
+        self.extend_free_end(self.state.regions.index_of(end.first_page()), pages)
     }
 
     fn extend_lowest(&mut self, pool: Pool, pages: usize) -> Option<&'static Extent> {

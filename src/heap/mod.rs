@@ -2,6 +2,7 @@
 //!
 //! Locks are taken in this order: `discarding`, depots by class and then shard, stashes, the page lock.
 
+mod ahead;
 mod buffers;
 mod depot;
 mod evidence;

@@ -36,6 +36,11 @@ pub(super) struct PageState {
     pub(super) hollow: usize,
     /// Free dirty pages to discard, for the clean ones that a growing heap took instead of them.
     pub(super) trail: usize,
+    /// Clean pages that it took without growing. It could have used those that were discarded, so that
+    /// many are spared next.
+    pub(super) regret: usize,
+    /// The longest of the vast blocks since the last purge.
+    pub(super) longest: usize,
     pub(super) growth_until_levy: usize,
     pub(super) limit: Option<usize>,
     /// The most that were ever occupied.
@@ -65,6 +70,8 @@ impl PageState {
             in_spans: 0,
             hollow: 0,
             trail: 0,
+            regret: 0,
+            longest: 0,
             growth_until_levy: 0,
             limit: None,
             peak: 0,
@@ -125,6 +132,7 @@ impl<M: Memory> Pages<'_, M> {
     /// Detaches `pages` of a free extent, and lists the rest again. Takes two reserved descriptors.
     pub(super) fn carve(&mut self, free: &'static Extent, pages: Range<usize>) -> &'static Extent {
         let (warm, all) = (self.unlist(free), free.page_range());
+        self.pass_lead(&pages);
         let mut piece = free;
         if all.start < pages.start {
             piece = self.split(free, pages.start - all.start);

@@ -150,9 +150,13 @@ impl<M: Memory> Pages<'_, M> {
         };
         // What former witnesses left in the sparse pool is as good. Once barely used blocks go there
         // too, only long ones may follow: they pay most for clean pages.
-        let may_cross = request.role == Role::Large
-            && (request.pages >= FRAME || !self.state.evidence.has_doubts);
-        let room = room_in(Pool::Dense).or_else(|| may_cross.then(|| room_in(Pool::Sparse))?);
+        let may_cross = request.pages >= FRAME || !self.state.evidence.has_doubts;
+        let crossing = || match request.role {
+            Role::Large => may_cross.then(|| room_in(Pool::Sparse))?,
+            _ => (self.state.pool(Pool::Sparse).warm.longest())
+                .filter(|free| may_cross && free.dirty.get() >= FRAME),
+        };
+        let room = room_in(Pool::Dense).or_else(crossing);
         let is_trusted = self.trusts(request, room.is_some() && !request.starts_afresh());
         let room = if is_trusted {
             room
@@ -270,8 +274,17 @@ impl<M: Memory> Pages<'_, M> {
         pool.in_use += pages.len();
         let is_growth = pool.peaks.iter().all(|&peak| pool.in_use > peak);
         pool.peaks[0] = pool.peaks[0].max(pool.in_use);
-        if is_growth {
-            self.state.trail += clean + opened;
+        let (state, taken) = (&mut *self.state, clean + opened);
+        state.frames.taken = state.frames.taken.saturating_add(taken);
+        if pages.len() > state.longest.max(VAST) {
+            // Nothing that was freed lately could hold it, so the heap has outgrown all of that.
+            state.longest = pages.len();
+            state.trail += taken;
+        } else if is_growth {
+            state.trail += taken.saturating_sub(state.regret);
+            state.regret = state.regret.saturating_sub(taken);
+        } else if state.dirty() > taken {
+            state.regret = state.regret.saturating_add(2 * taken);
         }
         self.note_use();
         Placement {

@@ -4,7 +4,7 @@
 use super::evidence::Kind;
 use super::extent::Extent;
 use super::pages::{PageState, Pages};
-use super::{Heap, PAGE};
+use super::{FRAME, Heap, PAGE};
 use crate::os::Memory;
 use crate::sync::AtomicU64;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -28,6 +28,8 @@ pub(super) struct Pressure {
     big: AtomicBool,
     /// There is a new block to watch.
     wants_watch: AtomicBool,
+    /// There are frames to fault in ahead.
+    wants_lead: AtomicBool,
     /// A bit for each kind of block that the program leaves mostly untouched.
     doubted: AtomicU64,
 }
@@ -39,6 +41,7 @@ impl Pressure {
             unsettled: AtomicBool::new(false),
             big: AtomicBool::new(false),
             wants_watch: AtomicBool::new(false),
+            wants_lead: AtomicBool::new(false),
             doubted: AtomicU64::new(0),
         }
     }
@@ -49,6 +52,10 @@ impl Pressure {
 
     pub(super) fn ask_for_watch(&self, is_wanted: bool) {
         publish(&self.wants_watch, is_wanted);
+    }
+
+    pub(super) fn ask_for_lead(&self, is_wanted: bool) {
+        publish(&self.wants_lead, is_wanted);
     }
 
     pub(super) fn is_doubted(&self, kind: Kind) -> bool {
@@ -72,8 +79,10 @@ fn publish(flag: &AtomicBool, value: bool) {
 impl PageState {
     /// A warm extent that a growing heap has passed over. The open frame is not among them.
     fn longest_of_trail(&self) -> Option<&'static Extent> {
-        let longest =
-            (self.pools.iter()).filter_map(|pool| pool.warm.longest_without(self.frames.open));
+        let is_open = |free: &Extent| {
+            free.dirty.get() <= FRAME && free.page_range().contains(&self.frames.open)
+        };
+        let longest = (self.pools.iter()).filter_map(|pool| pool.warm.longest_but(is_open));
         longest.max_by_key(|extent| extent.dirty.get())
     }
 }
@@ -114,6 +123,11 @@ impl<M: Memory> Heap<M> {
     /// Whether a block has come under [watch](Self::watch) since that was last called.
     pub(crate) fn wants_watch(&self) -> bool {
         self.pressure.wants_watch.load(Relaxed)
+    }
+
+    /// The same for [`fault_ahead`](Self::fault_ahead).
+    pub(crate) fn wants_lead(&self) -> bool {
+        self.pressure.wants_lead.load(Relaxed)
     }
 
     /// Ends a slow path, which holds no lock by now. Discards the free pages that the limit leaves no

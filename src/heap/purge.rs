@@ -214,6 +214,8 @@ impl<M: Memory> Pages<'_, M> {
         for pool in &mut self.state.pools {
             pool.peaks = [pool.in_use, pool.peaks[0]];
         }
+        (self.state.regret, self.state.longest) = (0, 0);
+        self.give_up_lead();
         self.state.frames.age();
         self.state.evidence.age();
         self.note_use();

@@ -38,7 +38,7 @@ impl Region {
     }
 
     /// A region may be longer than a pointer's offset can be.
-    fn at(&self, offset: usize) -> NonNull<u8> {
+    pub(super) fn at(&self, offset: usize) -> NonNull<u8> {
         self.start.map_addr(|start| start.saturating_add(offset))
     }
 }

@@ -21,6 +21,9 @@ const MAX_BATCH: usize = 64;
 
 const TRANSFER_BATCH: usize = 128;
 
+/// A batch this short is likely to be scattered, so the descriptors of its spans are fetched at once.
+const FEW_BLOCKS: usize = 32;
+
 /// Depths for [`Heap::give`]: past the transfer cache, and into it as far as it has room.
 pub(crate) const TO_SPANS: usize = 0;
 pub(crate) const TO_TRANSFER: usize = usize::MAX;
@@ -264,6 +267,9 @@ impl<M: Memory> Heap<M> {
     ) -> usize {
         let shape = Shape::of(class);
         let (mut next, mut foreign) = (0, 0);
+        if blocks.len() <= FEW_BLOCKS {
+            (blocks.iter()).for_each(|&block| self.extent_of(block).prefetch());
+        }
         while let Some(&block) = blocks.get(next) {
             let span = self.extent_of(block);
             if span.blocks.shard() != shard {

@@ -162,12 +162,6 @@ impl Blocks {
         }
     }
 
-    /// Whether its first free blocks lie in many short runs.
-    pub(super) fn is_fragmented(&self) -> bool {
-        let first = self.bitmap.iter().map(Cell::get).find(|&word| word != 0);
-        first.is_some_and(|word| (word & !(word << 1)).count_ones() > 2)
-    }
-
     pub(super) fn parked(&self) -> usize {
         self.parked.get().into()
     }

@@ -153,10 +153,8 @@ impl ClassLearner {
                 let least = seen.least_cost_with(class, Policy::new(class, arm, None));
                 least + WORTH_A_TRIAL < seen.cost(class)
             };
-            // Trying a larger arm risks a little memory, and a smaller one speed: so largest first.
-            let arms = (0..ARM_COUNT)
-                .rev()
-                .filter(|&arm| arm == self.arm || is_promising(arm));
+            // Shorter lists than the default save little memory, and their trials make calls slow.
+            let arms = (DEFAULT_ARM..ARM_COUNT).filter(|&arm| arm == self.arm || is_promising(arm));
             self.arm = self.bandit.select_among(arms).unwrap_or(self.arm);
         }
         self.policy(class)
@@ -207,10 +205,9 @@ mod tests {
     }
 
     #[test]
-    fn settles_on_the_smallest_arm_that_holds_the_bursts_as_they_change() {
+    fn takes_longer_lists_for_as_long_as_bursts_need_them() {
         let mut learner = ClassLearner::new();
-        // Arm 1 holds so little that arm 0 is not worth a trial.
-        for (depth, best) in [(4000, 3), (50, 1), (900, 2), (4000, 3), (200, 1)] {
+        for (depth, best) in [(4000, 3), (50, 2), (900, 2), (4000, 3), (200, 2)] {
             let played = run(&mut learner, depth, 200);
             let hits = played[60..].iter().filter(|&&arm| arm == best).count();
             assert!(hits > 110, "{depth}: {played:?}");

@@ -11,19 +11,18 @@ use super::policy::{DEFAULT_DELAY_ARM, DELAYS, SLACK, TICK};
 const ARMS: usize = DELAYS.len();
 const LONGEST: usize = DELAYS[ARMS - 1];
 
-/// What it takes to discard a MiB and fault it in again, in microseconds.
-const HUGE_FAULT_MICROS: f32 = 130.0;
-const SMALL_FAULT_MICROS: f32 = 830.0;
+/// What it takes to discard a MiB and fault it in again, in microseconds. It is 130 on huge pages, 830 on
+/// small ones, and 1,400 on either once the host of a virtual machine has taken them back.
+const FAULT_MICROS: f32 = 830.0;
 
-/// An idle MiB, for a tick. That prices a core at 16 GiB, twice what a rented machine has: speed comes
-/// first. It makes memory on huge pages worth keeping for two seconds.
-const IDLE_MICROS: f32 = TICK.as_micros() as f32 / 16_384.0;
+/// An idle MiB, for a tick. That prices a core at 8 GiB, about as rented machines do.
+const IDLE_MICROS: f32 = TICK.as_micros() as f32 / 8192.0;
 
 /// Costs fade by this at each tick, to a half in about ten seconds.
 const FADING: f32 = 0.99;
 
-/// So many MiB count as freed for good at each tick. Without evidence, the delay is then short.
-const PRIOR: f32 = 0.001;
+/// Added to every cost, so that the default stays until some MiB have spoken against it.
+const INERTIA_MICROS: f32 = 5000.0;
 
 /// An arm is tried only if it would have cost less than this share of the one in force.
 const WORTH_A_TRIAL: f32 = 0.9;
@@ -43,7 +42,6 @@ pub(super) struct DelayLearner {
     needed: [f32; LONGEST + 1],
     /// In microseconds.
     costs: [f32; ARMS],
-    ticks: usize,
     bandit: Bandit<ARMS>,
     arm: usize,
 }
@@ -53,7 +51,6 @@ impl DelayLearner {
         Self {
             needed: [0.0; LONGEST + 1],
             costs: [0.0; ARMS],
-            ticks: 0,
             bandit: UNTAUGHT,
             arm: DEFAULT_DELAY_ARM,
         }
@@ -64,26 +61,19 @@ impl DelayLearner {
     }
 
     pub(super) fn observe(&mut self, event: &Demand) {
-        let fault_micros = match event.has_huge_pages {
-            true => HUGE_FAULT_MICROS,
-            false => SMALL_FAULT_MICROS,
-        };
         // The purger sleeps while the program does, so a window may be many ticks long.
         let ticks = event.window.div_duration_f32(TICK).round() as usize;
         for _ in 1..ticks.min(LONGEST + 2) {
-            self.replay_tick(mebibytes(event.at_start), fault_micros);
+            self.replay_tick(mebibytes(event.at_start));
         }
-        self.replay_tick(mebibytes(event.peak), fault_micros);
-        // No program that ends before the first purge by the default delay is explored on.
-        if self.ticks >= DELAYS[DEFAULT_DELAY_ARM] {
-            self.decide(event.arm.into());
-        }
+        self.replay_tick(mebibytes(event.peak));
+        self.decide(event.arm.into());
     }
 
     /// Charges every arm for the memory whose idle time has just ended, by use or by age.
-    fn replay_tick(&mut self, need: f32, fault_micros: f32) {
+    fn replay_tick(&mut self, need: f32) {
         let needed = &self.needed;
-        let expired = (needed[LONGEST] - needed[LONGEST - 1].max(need)).max(0.0) + PRIOR;
+        let expired = (needed[LONGEST] - needed[LONGEST - 1].max(need)).max(0.0);
         for (cost, delay) in self.costs.iter_mut().zip(DELAYS) {
             let mut micros = expired * delay as f32 * IDLE_MICROS;
             let mut slack = mebibytes(SLACK);
@@ -95,19 +85,18 @@ impl DelayLearner {
                     slack -= kept;
                 }
                 micros += kept * idle as f32 * IDLE_MICROS
-                    + (reused - kept) * (delay as f32 * IDLE_MICROS + fault_micros);
+                    + (reused - kept) * (delay as f32 * IDLE_MICROS + FAULT_MICROS);
             }
             *cost = *cost * FADING + micros;
         }
         self.needed.rotate_right(1);
         self.needed[0] = need;
         (self.needed.iter_mut()).for_each(|most| *most = most.max(need));
-        self.ticks = self.ticks.saturating_add(1);
     }
 
     /// Credits the arm that was in force, and picks the next.
     fn decide(&mut self, in_force: usize) {
-        let costs = self.costs;
+        let costs = self.costs.map(|cost| cost + INERTIA_MICROS);
         let mut arms: [usize; ARMS] = core::array::from_fn(|arm| arm);
         arms.sort_unstable_by(|&a, &b| costs[a].total_cmp(&costs[b]));
         // Beside the best arm's cost on the same demand, or a quiet spell would flatter any arm.
@@ -129,15 +118,13 @@ mod tests {
     use super::*;
 
     /// The delays in force over `jobs` of `mib`, one in each `period` of ticks.
-    fn run(learner: &mut DelayLearner, job: (usize, usize, bool), jobs: usize) -> Vec<usize> {
-        let (mib, period, has_huge_pages) = job;
+    fn run(learner: &mut DelayLearner, mib: usize, period: usize, jobs: usize) -> Vec<usize> {
         let tick = |tick: usize| {
             learner.observe(&Demand {
                 arm: learner.arm() as u8,
                 window: TICK,
                 at_start: 20 << 20,
                 peak: (20 + usize::from(tick.is_multiple_of(period)) * mib) << 20,
-                has_huge_pages,
             });
             DELAYS[learner.arm()]
         };
@@ -148,7 +135,7 @@ mod tests {
     fn keeps_what_comes_back_soon_and_follows_a_change() {
         let mut learner = DelayLearner::new();
         for (period, delay) in [(12, 20), (40, 1), (7, 8), (60, 1), (3, 4)] {
-            let played = run(&mut learner, (200, period, true), 800 / period);
+            let played = run(&mut learner, 200, period, 1600 / period);
             let late = &played[played.len() / 2..];
             // A longer delay costs nothing more while all of the memory comes back.
             let is_right = |&played: &usize| played == delay || delay > 1 && played > delay;
@@ -158,23 +145,27 @@ mod tests {
 
     #[test]
     fn one_regret_is_enough() {
-        let played = run(&mut DelayLearner::new(), (200, 12, true), 4);
+        let played = run(&mut DelayLearner::new(), 200, 12, 4);
         assert!(played[12..].iter().all(|&delay| delay == 20), "{played:?}");
     }
 
     #[test]
-    fn dearer_faults_are_worth_a_longer_wait() {
-        for (has_huge_pages, delay) in [(true, 1), (false, 20)] {
-            let played = run(&mut DelayLearner::new(), (200, 20, has_huge_pages), 5);
-            assert_eq!(played.last(), Some(&delay));
-        }
+    fn the_default_stays_until_memory_has_failed_to_come_back() {
+        let played = run(&mut DelayLearner::new(), 200, 100, 1);
+        assert!(
+            played[..LONGEST].iter().all(|&delay| delay == 8),
+            "{played:?}"
+        );
+        assert!(
+            played[LONGEST + 2..].iter().all(|&delay| delay == 1),
+            "{played:?}"
+        );
     }
 
     #[test]
-    fn a_short_program_keeps_the_default_and_a_small_churn_asks_for_no_more() {
-        let played = run(&mut DelayLearner::new(), (3, 5, true), 20);
-        assert!(played[..7].iter().all(|&delay| delay == 8), "{played:?}");
-        assert!(played[20..].iter().all(|&delay| delay == 1), "{played:?}");
+    fn a_small_churn_changes_nothing() {
+        let played = run(&mut DelayLearner::new(), 3, 5, 100);
+        assert!(played.iter().all(|&delay| delay == 8), "{played:?}");
     }
 
     #[test]
@@ -187,7 +178,6 @@ mod tests {
                     window: ticks * TICK,
                     at_start: 0,
                     peak: 100 << 20,
-                    has_huge_pages: true,
                 });
             }
             assert_eq!(DELAYS[learner.arm()], delay);

@@ -51,7 +51,6 @@ pub(crate) struct Demand {
     pub(crate) window: Duration,
     pub(crate) at_start: usize,
     pub(crate) peak: usize,
-    pub(crate) has_huge_pages: bool,
 }
 
 #[derive(Clone, Copy, Debug)]

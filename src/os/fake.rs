@@ -38,6 +38,7 @@ pub(crate) struct Settings {
     pub(crate) observer: Option<Observer>,
     pub(crate) mapped: usize,
     pub(crate) discarded: usize,
+    pub(crate) populated: usize,
     pub(crate) moved: usize,
     pub(crate) calls: usize,
     /// The start and length of each real mapping behind the fake ones.
@@ -292,6 +293,12 @@ unsafe impl Memory for FakeKernel {
     fn collapse(&self, addresses: Range<usize>) {
         self.call(addresses.start, addresses.len())
             .fill_frames(addresses);
+    }
+
+    fn populate(&self, addresses: Range<usize>) {
+        let mut settings = self.call(addresses.start, addresses.len());
+        settings.populated += addresses.len();
+        Kernel.populate(addresses);
     }
 
     fn census(&self) -> Option<impl Fn(Range<usize>) -> usize> {

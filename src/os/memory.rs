@@ -58,6 +58,9 @@ pub(crate) unsafe trait Memory {
     /// Moves a range that was advised to huge pages now.
     fn collapse(&self, _addresses: Range<usize>) {}
 
+    /// Faults a range in, as a write to each page would.
+    fn populate(&self, _addresses: Range<usize>) {}
+
     /// Splits the huge page of a frame, so that the system may drop the parts that hold only zeros.
     fn split_huge(&self, _frame: Range<usize>) {}
 

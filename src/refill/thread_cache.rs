@@ -16,8 +16,10 @@ use core::ptr::NonNull;
 
 /// A list counts as only draining once it has drained so many times its limit, with no refill.
 const DRAIN_STREAK: usize = 3;
-/// Scattered blocks each take a cache miss to sort, so that many at a time keep a free under a microsecond.
-const SCATTERED_BATCH: usize = 32;
+/// Scattered blocks each take a cache miss to sort, so that many at a time keep a free short.
+const SCATTERED_BATCH: usize = 20;
+/// What a list that only drains such blocks shrinks to.
+const SCATTERED_LIMIT: usize = 32;
 
 /// What the slow paths remember about one list.
 pub(super) struct Ledger {
@@ -278,7 +280,7 @@ impl ThreadCache {
         // SAFETY: the borrow ends before the list changes.
         let is_scattered = is_scattered(class, unsafe { self.blocks(class) });
         let drained = usize::from(streak) * SCATTERED_BATCH;
-        if is_scattered && drained > DRAIN_STREAK * list.limit().max(SCATTERED_BATCH) {
+        if is_scattered && drained > DRAIN_STREAK * list.limit().max(SCATTERED_LIMIT) {
             return self.unpin(class);
         }
         self.grow(class);
@@ -295,14 +297,14 @@ impl ThreadCache {
     /// Drains a list and shortens it, step by step: each scattered block that it holds pins a span.
     fn unpin(&self, class: Class) {
         let limit = self.list(class).limit();
-        self.shed(class, SCATTERED_BATCH, TO_SPANS);
-        if limit <= SCATTERED_BATCH {
+        self.shed(class, SCATTERED_LIMIT, TO_SPANS);
+        if limit <= SCATTERED_LIMIT {
             if self.ledger(class).may_pin.get() {
-                let is_left = HEAP.drain_transfers(class, SCATTERED_BATCH / 2);
+                let is_left = HEAP.drain_transfers(class, SCATTERED_BATCH);
                 self.ledger(class).may_pin.set(is_left);
             }
         } else {
-            self.set_limit(class, (limit - SCATTERED_BATCH / 2).max(SCATTERED_BATCH));
+            self.set_limit(class, (limit - SCATTERED_LIMIT / 2).max(SCATTERED_LIMIT));
             self.ledger(class).may_pin.set(true);
             self.ledger(class).traffic.update(|traffic| Traffic {
                 overridden: true,

@@ -54,9 +54,9 @@ fn the_policy_follows_the_workload_and_resets() {
     let initial = class(224);
     learn_deep_bursts();
     assert!(class(224).drain_threshold >= 3500);
-    eventually("a class that is out of use gets a small arm", || {
+    eventually("a class that is out of use gets the default again", || {
         bursts::<48>(20_000, 5);
-        class(224).arm < initial.arm
+        class(224).arm == initial.arm
     });
     assert!(class(224).policy_changes >= 2);
     learn_deep_bursts();
@@ -75,7 +75,7 @@ fn job(pause: Duration) {
 
 fn the_purge_delay_follows_the_workload() {
     let delay = || stats().purge_delay.unwrap().as_millis();
-    job(Duration::ZERO);
+    job(Duration::from_millis(200));
     eventually("memory that does not come back goes sooner", || {
         drop(Stamped::new(40 * KIB, 8, 0));
         delay() < 500

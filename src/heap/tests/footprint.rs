@@ -236,6 +236,20 @@ fn purged_gaps_stay_empty_and_a_burst_beside_them_gets_huge_pages() {
 }
 
 #[test]
+fn a_big_heap_is_faulted_in_ahead_and_the_lead_leaves_with_a_purge() {
+    in_every_mode(|program| {
+        for _ in 0..100 * 16 {
+            program.make(64 * KIB, 64 * KIB, false);
+            program.heap.fault_ahead();
+        }
+        let populated = program.heap.os.settings().populated;
+        assert_eq!(populated > 20 * MIB, program.mode != HugePages::Never);
+        program.heap.purge(Reach::All);
+        assert!(program.heap.os.resident().0 < program.written + MIB);
+    });
+}
+
+#[test]
 fn advice_keeps_to_few_mappings() {
     in_every_mode(|program| {
         // Each of these is trusted, and each hole that a purge makes loses its advice.

@@ -35,7 +35,13 @@ impl Model {
                 };
             }
             Step::Reclaim => self.heap.reclaim(0),
-            Step::Tend => _ = (self.heap.watch(), self.heap.promote()),
+            Step::Tend => {
+                _ = (
+                    self.heap.watch(),
+                    self.heap.fault_ahead(),
+                    self.heap.promote(),
+                )
+            }
             Step::Limit(headroom) => {
                 let occupied = self.heap.usage().occupied;
                 self.heap

@@ -57,6 +57,13 @@ pub(super) fn collapse(addresses: Range<usize>) {
     unsafe { advise(start, addresses.len(), MADV_COLLAPSE) };
 }
 
+pub(super) fn populate(addresses: Range<usize>) {
+    const MADV_POPULATE_WRITE: c_int = 23;
+    let start = ptr::without_provenance_mut(addresses.start);
+    // SAFETY: this advice changes no contents. Kernels before 5.14 refuse it.
+    unsafe { advise(start, addresses.len(), MADV_POPULATE_WRITE) };
+}
+
 /// Advice on a part of a huge page splits it. From 6.12 on, Linux then drops its pages of zeros.
 pub(super) fn split_huge(start: usize, page_size: usize) {
     const MADV_COLD: c_int = 20;

@@ -101,6 +101,11 @@ unsafe impl Memory for Kernel {
     }
 
     #[cfg(target_os = "linux")]
+    fn populate(&self, addresses: Range<usize>) {
+        pages::populate(addresses);
+    }
+
+    #[cfg(target_os = "linux")]
     fn split_huge(&self, frame: Range<usize>) {
         pages::split_huge(frame.start, self.page_size());
     }
