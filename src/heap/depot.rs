@@ -8,7 +8,7 @@ use core::ptr::NonNull;
 
 /// A refill stops after so many spans, once it has so many blocks: each span takes a cache miss.
 const ENOUGH_SPANS: usize = 3;
-const ENOUGH_BLOCKS: usize = 24;
+pub(super) const ENOUGH_BLOCKS: usize = 24;
 
 /// A stack of blocks that pass between threads without being sorted into their spans.
 ///

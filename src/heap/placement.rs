@@ -145,8 +145,19 @@ impl<M: Memory> Pages<'_, M> {
 
     pub(super) fn plan(&self, request: &Request) -> Plan {
         let room_in = |pool: Pool| {
-            let fit = (self.state.pool(pool).warm).find(request.pages, request.align, FIT_TRIES);
-            fit.filter(|extent| extent.dirty.get() >= request.pages)
+            let warm = &self.state.pool(pool).warm;
+            let has_room = |free: &&Extent| {
+                let length = free
+                    .pages
+                    .get()
+                    .saturating_sub(free.pages_before_aligned(request.align));
+                free.dirty.get().min(length) >= request.pages
+            };
+            let fit = warm.find(request.pages, request.align, FIT_TRIES)?;
+            // The closest fit may be the clean end of a region, with a few dirty pages before it.
+            Some(fit)
+                .filter(has_room)
+                .or_else(|| warm.longest().filter(has_room))
         };
         // What former witnesses left in the sparse pool is as good. Once barely used blocks go there
         // too, only long ones may follow: they pay most for clean pages.

@@ -1,6 +1,6 @@
 //! Batches of small blocks, to and from the depots.
 
-use super::depot::{Depot, Transfer};
+use super::depot::{Depot, ENOUGH_BLOCKS, Transfer};
 use super::evidence::{Kind, Origin};
 use super::extent::{Extent, Role};
 use super::pages::Pages;
@@ -117,8 +117,10 @@ impl<M: Memory> Heap<M> {
             false => 0,
         };
         let adopt = |depot: &mut Depot, donors| self.adopt_span(depot, shard, class, donors);
-        while depot.free < out.len() && adopt(&mut depot, offers).is_some() {}
-        while depot.free < out.len() && self.add_span(&mut depot, shard, class).is_some() {}
+        // A new span must be drawn on at once, or it would stay here empty.
+        let least = out.len().min(ENOUGH_BLOCKS);
+        while depot.free < least && adopt(&mut depot, offers).is_some() {}
+        while depot.free < least && self.add_span(&mut depot, shard, class).is_some() {}
         let is_last_resort = depot.free == 0 && adopt(&mut depot, u64::MAX).is_some();
         if is_last_resort && depot.free == 0 {
             self.add_span(&mut depot, shard, class);

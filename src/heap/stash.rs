@@ -12,7 +12,7 @@ use super::placement::{Plan, Request};
 use super::purge::DISCARD_STEP;
 use super::shelf::{BINS_PER_DOUBLING, SHELVED, Shelf};
 use super::span::{MAX_SPAN_PAGES, Shape};
-use super::{Heap, MAX_SHARDS, PAGE, Pool};
+use super::{FRAME, Heap, MAX_SHARDS, PAGE, Pool};
 use crate::lock::{Guard, Lock};
 use crate::os::Memory;
 use crate::size_class::Class;
@@ -281,6 +281,8 @@ impl<M: Memory> Heap<M> {
     /// Before the heap grows, flushes the other stashes as far as they hold over a 16th of it. Tells
     /// whether it did.
     fn levy(&self, page_heap: &mut Pages<'_, M>, growth: usize) -> bool {
+        // A heap that opens frames grows by one at least.
+        let growth = growth.max(FRAME * usize::from(page_heap.opens_frames()));
         if let Some(rest) = page_heap.state.growth_until_levy.checked_sub(growth) {
             page_heap.state.growth_until_levy = rest;
             return false;

@@ -250,6 +250,25 @@ fn a_big_heap_is_faulted_in_ahead_and_the_lead_leaves_with_a_purge() {
 }
 
 #[test]
+fn a_long_free_run_is_used_before_the_clean_end_of_the_heap() {
+    in_every_mode(|program| {
+        const SIZE: usize = 100 * KIB;
+        let fill = |program: &mut Program| {
+            Vec::from_iter((0..400).map(|_| program.make(SIZE, SIZE, false)))
+        };
+        let blocks = fill(program);
+        program.make(SIZE, SIZE, false);
+        blocks
+            .into_iter()
+            .for_each(|block| program.free(block, SIZE));
+        program.heap.flush_stashes();
+        let resident = program.heap.usage().resident;
+        fill(program);
+        assert!(program.heap.usage().resident <= resident + 2 * MIB);
+    });
+}
+
+#[test]
 fn advice_keeps_to_few_mappings() {
     in_every_mode(|program| {
         // Each of these is trusted, and each hole that a purge makes loses its advice.

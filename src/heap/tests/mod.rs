@@ -153,6 +153,16 @@ fn refills_come_in_address_order_after_shuffled_frees() {
 }
 
 #[test]
+fn a_refill_from_scattered_blocks_is_short_and_leaves_no_span_empty() {
+    let (mut model, class) = (Model::new(PAGE), Class::of_size(1024).unwrap());
+    let blocks = model.small(0, class, 20 * 64);
+    model.free(&Vec::from_iter(blocks.into_iter().step_by(16)), TO_SPANS);
+    let (taken, _) = (model.heap).take(0, class, &mut [MaybeUninit::uninit(); 128]);
+    assert_eq!(taken, depot::ENOUGH_BLOCKS);
+    model.verify();
+}
+
+#[test]
 fn free_pages_inside_spans_are_purged_and_rounded_inward() {
     for page_size in [4096, 16_384] {
         let (mut model, class) = (Model::new(page_size), Class::of_size(256).unwrap());
