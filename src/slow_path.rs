@@ -85,7 +85,7 @@ pub(crate) extern "C" fn allocate_large(size: usize, align: usize, zeroed: bool)
     let entered = thread::existing()
         .filter(|_| !zeroed)
         .and_then(ThreadCache::enter_if_open);
-    (entered.and_then(|mut cache| cache.with_buffers(|buffers| buffers.take(size, align))))
+    (entered.and_then(|cache| cache.take_buffer(size, align)))
         .or_else(|| allocate_large_slowly(size, align, zeroed))
 }
 
@@ -114,7 +114,7 @@ pub(crate) unsafe extern "C" fn free_large(block: Block) {
     let entered = thread::existing().and_then(ThreadCache::enter_if_open);
     // SAFETY: the caller's promise.
     unsafe {
-        if !entered.is_some_and(|mut cache| cache.with_buffers(|own| own.keep(&HEAP, block))) {
+        if !entered.is_some_and(|cache| cache.keep_buffer(block)) {
             free_large_slowly(block);
         }
     }

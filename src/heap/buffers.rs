@@ -4,15 +4,11 @@
 //! for buffers in quick succession gets any, and only as much as would have saved it a miss.
 
 use super::large::pages_for;
-use super::shelf::{SHELVED, Shelf};
+use super::shelf::{BUFFER, ThreadShelf};
 use super::{Block, Heap, PAGE};
 use crate::os::{self, Memory};
 use core::alloc::Layout;
-use core::ops::RangeInclusive;
 use core::time::Duration;
-
-/// The lengths of buffers, in pages. Longer blocks take far longer to use than a lock does.
-pub(super) const BUFFER: RangeInclusive<usize> = SHELVED.start..=(1 << 20) / PAGE;
 
 const MAX_ROOM: usize = (16 << 20) / PAGE;
 
@@ -36,7 +32,7 @@ pub(crate) struct Buffers {
     since: Duration,
     /// How often the thread has been busy with other sizes since it asked for a buffer.
     neglect: u8,
-    shelf: Shelf,
+    shelf: ThreadShelf,
 }
 
 impl Buffers {
@@ -49,7 +45,7 @@ impl Buffers {
             earned: 0,
             since: Duration::ZERO,
             neglect: 0,
-            shelf: Shelf::new(),
+            shelf: ThreadShelf::new(),
         }
     }
 

@@ -1,6 +1,5 @@
 //! Resizing a large block: in place, or else by moving its pages, or else by copying.
 
-use super::buffers::BUFFER;
 use super::evidence::Origin;
 use super::extent::{Extent, Role};
 use super::frames::frames_within;
@@ -8,7 +7,7 @@ use super::large::pages_for;
 use super::pages::Pages;
 use super::placement::{Fill, Placement, Plan, Request};
 use super::purge::DISCARD_STEP;
-use super::shelf::SHELVED;
+use super::shelf::{BUFFER, SHELVED};
 use super::{Block, FRAME, Heap, PAGE, Pool, VAST};
 use crate::os::Memory;
 use crate::zeros;

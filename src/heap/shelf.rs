@@ -4,7 +4,7 @@ use super::extent::{Extent, Stack};
 use super::{PAGE, VAST};
 use crate::os::fatal;
 use crate::size_class::MAX_SMALL;
-use core::ops::Range;
+use core::ops::{Range, RangeInclusive};
 
 /// The lengths that a shelf holds, in pages.
 pub(super) const SHELVED: Range<usize> = MAX_SMALL / PAGE + 1..VAST;
@@ -13,16 +13,30 @@ pub(super) const BINS_PER_DOUBLING: u32 = 8;
 
 /// For lengths from one below [`SHELVED`] on.
 #[inline]
-const fn bin(pages: usize) -> usize {
+const fn bin_of(pages: usize) -> usize {
     let shift = (pages | BINS_PER_DOUBLING as usize).ilog2() - BINS_PER_DOUBLING.ilog2();
     (pages >> shift) + (shift * BINS_PER_DOUBLING) as usize - BINS_PER_DOUBLING as usize
 }
 
-const BINS: usize = bin(SHELVED.end);
+/// The lengths of buffers, which a thread may keep. Longer blocks take far longer to use than a lock does.
+pub(super) const BUFFER: RangeInclusive<usize> = SHELVED.start..=(1 << 20) / PAGE;
+
+pub(super) type ShardShelf = Shelf<{ bin_of(SHELVED.end) }>;
+/// It is given only buffers, and asked only for those.
+pub(super) type ThreadShelf = Shelf<{ bin_of(*BUFFER.end()) + 1 }>;
+
+static BINS_OF_BUFFERS: [u8; *BUFFER.end() + 1] = {
+    let (mut bins, mut pages) = ([0; _], SHELVED.start - 1);
+    while pages < bins.len() {
+        bins[pages] = bin_of(pages) as u8;
+        pages += 1;
+    }
+    bins
+};
 
 /// Invariants: its extents have `stashed` set, and `pages` adds up their lengths. `occupied` has a
 /// bit for each bin that holds any.
-pub(super) struct Shelf {
+pub(super) struct Shelf<const BINS: usize> {
     occupied: u128,
     pub(super) pages: usize,
     /// The bin that last lost a block to make room.
@@ -30,7 +44,26 @@ pub(super) struct Shelf {
     bins: [Stack; BINS],
 }
 
-impl Shelf {
+impl<const BINS: usize> Shelf<BINS> {
+    /// A thread's shelf is on a hot path, and does with a table and half of the mask.
+    const IS_SHORT: bool = BINS < u64::BITS as usize;
+
+    #[inline]
+    fn bin(pages: usize) -> usize {
+        match Self::IS_SHORT {
+            true => BINS_OF_BUFFERS[pages].into(),
+            false => bin_of(pages),
+        }
+    }
+
+    #[inline]
+    fn mask(bin: usize, is_set: bool) -> u128 {
+        match Self::IS_SHORT {
+            true => u64::from(is_set).wrapping_shl(bin as u32).into(),
+            false => u128::from(is_set) << bin,
+        }
+    }
+
     pub(super) const fn new() -> Self {
         Self {
             occupied: 0,
@@ -47,9 +80,9 @@ impl Shelf {
             fatal("a large block was freed twice");
         }
         block.set_stashed(true);
-        let (pages, bin) = (block.pages.get(), bin(block.pages.get()));
+        let (pages, bin) = (block.pages.get(), Self::bin(block.pages.get()));
         self.bins[bin].push(block);
-        self.occupied |= 1 << bin;
+        self.occupied |= Self::mask(bin, true);
         self.pages += pages;
     }
 
@@ -63,7 +96,7 @@ impl Shelf {
     pub(super) fn take(&mut self, bin: usize) -> Option<&'static Extent> {
         let stack = self.bins.get_mut(bin)?;
         let block = stack.pop()?;
-        self.occupied ^= u128::from(stack.top().is_none()) << bin;
+        self.occupied ^= Self::mask(bin, stack.top().is_none());
         self.pages -= block.pages.get();
         block.set_stashed(false);
         Some(block)
@@ -73,15 +106,21 @@ impl Shelf {
     /// lengths at random, that is quicker than asking first whether a block of the same bin fits.
     #[inline]
     pub(super) fn sure_fit(&self, pages: usize, reach: u32) -> Option<usize> {
-        let first = bin(pages - 1) + 1;
-        let skipped = ((self.occupied >> first) as u64).trailing_zeros();
+        let first = Self::bin(pages - 1) + 1;
+        let skipped = match Self::IS_SHORT {
+            true => (self.occupied as u64)
+                .wrapping_shr(first as u32)
+                .trailing_zeros(),
+            false => (self.occupied >> first).trailing_zeros(),
+        };
         (skipped < reach).then_some(first + skipped as usize)
     }
 
     /// The bin of `pages` itself, if its top block has that many.
     #[inline]
     pub(super) fn close_fit(&self, pages: usize) -> Option<usize> {
-        (self.top(bin(pages))?.pages.get() >= pages).then_some(bin(pages))
+        let bin = Self::bin(pages);
+        (self.top(bin)?.pages.get() >= pages).then_some(bin)
     }
 
     /// The last bin, if its top block has at least `pages`.
@@ -109,8 +148,10 @@ mod tests {
     #[test]
     fn bins_ascend_without_gaps_and_span_at_most_an_eighth() {
         for pages in SHELVED {
-            assert!(matches!(bin(pages) - bin(pages - 1), 0 | 1));
-            assert!(bin(pages + pages / 8) > bin(pages) && bin(pages) < BINS);
+            assert!(matches!(bin_of(pages) - bin_of(pages - 1), 0 | 1));
+            assert!(
+                bin_of(pages + pages / 8) > bin_of(pages) && bin_of(pages) < bin_of(SHELVED.end)
+            );
         }
     }
 }

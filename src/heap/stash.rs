@@ -4,13 +4,12 @@
 //! A stash may hand out a block that is much too long, but only on loan: when the stash is flushed,
 //! the end that the program did not ask for is cut off and freed. So is that of a shrunken block.
 
-use super::buffers::BUFFER;
 use super::evidence::Kind;
 use super::extent::{Extent, List, Role};
 use super::pages::Pages;
 use super::placement::{Plan, Request};
 use super::purge::DISCARD_STEP;
-use super::shelf::{BINS_PER_DOUBLING, SHELVED, Shelf};
+use super::shelf::{BINS_PER_DOUBLING, BUFFER, SHELVED, ShardShelf};
 use super::span::{MAX_SPAN_PAGES, Shape};
 use super::{FRAME, Heap, MAX_SHARDS, PAGE, Pool};
 use crate::lock::{Guard, Lock};
@@ -42,7 +41,7 @@ const LEVY_STEP: usize = (1 << 20) / PAGE;
 /// Invariants: the spans have `stashed` set, no class and no discarded page. `lent` holds the live
 /// blocks of this shard that are on loan. The counts add up the spans' pages and the blocks' ends.
 pub(super) struct Stash {
-    pub(super) blocks: Shelf,
+    pub(super) blocks: ShardShelf,
     pub(super) lent: List,
     pub(super) lent_pages: usize,
     /// By length. Spans that a class left mostly untouched stay apart, or every page of them would
@@ -56,7 +55,7 @@ pub(super) struct Stash {
 impl Stash {
     pub(super) const fn new() -> Self {
         Self {
-            blocks: Shelf::new(),
+            blocks: ShardShelf::new(),
             lent: List::new(),
             lent_pages: 0,
             spans: [const { [const { List::new() }; 2] }; MAX_SPAN_PAGES + 1],

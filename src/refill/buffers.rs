@@ -35,13 +35,25 @@ impl SharedBuffers {
 
     /// # Safety
     /// The caller is the busy owner, or a collector that has emptied the cache and kept the lock.
-    #[inline]
     pub(super) unsafe fn with<T>(&self, work: impl FnOnce(&mut Buffers) -> T) -> T {
+        // SAFETY: the caller's promise.
+        unsafe {
+            self.with_same_room(|buffers| {
+                let result = work(buffers);
+                self.room.store(buffers.room_in_bytes(), Relaxed);
+                result
+            })
+        }
+    }
+
+    /// # Safety
+    /// As for [`with`](Self::with).
+    #[inline]
+    unsafe fn with_same_room<T>(&self, work: impl FnOnce(&mut Buffers) -> T) -> T {
         // SAFETY: the caller's promise.
         let buffers = unsafe { &mut *self.buffers.get() };
         let result = work(buffers);
         self.bytes.store(buffers.bytes(), Relaxed);
-        self.room.store(buffers.room_in_bytes(), Relaxed);
         result
     }
 }
@@ -51,6 +63,20 @@ impl Entered<'_> {
     pub(crate) fn with_buffers<T>(&mut self, work: impl FnOnce(&mut Buffers) -> T) -> T {
         // SAFETY: this thread is the owner, and is busy.
         unsafe { self.cache.shared.buffers.with(work) }
+    }
+
+    #[inline]
+    pub(crate) fn take_buffer(self, size: usize, align: usize) -> Option<Block> {
+        // SAFETY: this thread is the owner, and is busy.
+        unsafe { (self.cache.shared.buffers).with_same_room(|own| own.take(size, align)) }
+    }
+
+    /// # Safety
+    /// As for [`Buffers::keep`].
+    #[inline]
+    pub(crate) unsafe fn keep_buffer(self, block: Block) -> bool {
+        // SAFETY: this thread is the owner, and is busy; and the caller's promise.
+        unsafe { (self.cache.shared.buffers).with_same_room(|own| own.keep(&HEAP, block)) }
     }
 
     /// Takes one of this thread's buffers, or notes that it has none to suit.
