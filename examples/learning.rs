@@ -11,24 +11,50 @@ use std::time::{Duration, Instant};
 #[global_allocator]
 static GLOBAL: banditalloc::BanditAlloc = banditalloc::BanditAlloc;
 
-const SIZES: [usize; 2] = [256, 2048];
+const BLOCK: usize = 256;
 const SAMPLE_INTERVAL: Duration = Duration::from_millis(20);
 
-/// A name, a length in seconds, and how many blocks of each size one burst allocates and frees.
-const PHASES: [(&str, f64, [usize; 2]); 5] = [
-    ("deep 256 B, shallow 2 KiB", 1.0, [3500, 6]),
-    ("shallow 256 B, deep 2 KiB", 1.0, [40, 450]),
-    ("vast bursts", 1.0, [150_000, 20_000]),
-    ("shallow bursts", 2.5, [40, 6]),
-    ("deep bursts", 1.0, [3500, 450]),
+struct Phase {
+    name: &'static str,
+    seconds: f64,
+    /// How many blocks one job allocates and frees, and the seconds from one job to the next.
+    blocks: usize,
+    period: f64,
+}
+
+const PHASES: [Phase; 4] = [
+    Phase {
+        name: "requests",
+        seconds: 1.0,
+        blocks: 3500,
+        period: 0.0,
+    },
+    Phase {
+        name: "a job every 1.6 s",
+        seconds: 4.8,
+        blocks: 200_000,
+        period: 1.6,
+    },
+    Phase {
+        name: "a larger one every 3.2 s",
+        seconds: 6.4,
+        blocks: 600_000,
+        period: 3.2,
+    },
+    Phase {
+        name: "one every 0.4 s",
+        seconds: 2.0,
+        blocks: 400_000,
+        period: 0.4,
+    },
 ];
 
 type Series = Vec<(f64, f64)>;
 
 #[derive(Default)]
 struct Record {
-    arms: [Series; 2],
-    miss_percent: [Series; 2],
+    delay_seconds: Series,
+    list_blocks: Series,
     rss_mib: Series,
 }
 
@@ -40,36 +66,29 @@ fn rss_mib(stats: &banditalloc::Stats) -> f64 {
     kib.unwrap_or(stats.resident_bytes as f64 / 1024.0) / 1024.0
 }
 
-/// Repeats bursts for one sample's time, and counts them.
-fn run_bursts(depths: [usize; 2], blocks: &mut Vec<Vec<u8>>) -> usize {
-    let (started, mut bursts) = (Instant::now(), 0);
-    while started.elapsed() < SAMPLE_INTERVAL {
-        for (size, depth) in SIZES.into_iter().zip(depths) {
-            blocks.extend((0..depth).map(|_| vec![1; size]));
-        }
-        black_box(&mut *blocks).clear();
-        bursts += 1;
-    }
-    bursts
-}
-
 fn run_phases() -> Record {
     let (started, mut record) = (Instant::now(), Record::default());
-    let (mut phase_end, mut refills) = (0.0, [0; 2]);
-    for (name, seconds, depths) in PHASES {
-        println!("{phase_end:.1} s: {name}");
-        phase_end += seconds;
-        let mut blocks = Vec::new();
-        while started.elapsed().as_secs_f64() < phase_end {
-            let bursts = run_bursts(depths, &mut blocks);
-            let (time, stats) = (started.elapsed().as_secs_f64(), banditalloc::stats());
-            let classes = stats.classes().iter().filter(|c| SIZES.contains(&c.size));
-            for (index, class) in classes.enumerate() {
-                let misses = class.refills - std::mem::replace(&mut refills[index], class.refills);
-                let allocations = bursts * depths[index];
-                record.arms[index].push((time, class.arm as f64));
-                record.miss_percent[index].push((time, 100.0 * misses as f64 / allocations as f64));
+    let now = || started.elapsed().as_secs_f64();
+    let (mut phase_end, mut next_job, mut delay) = (0.0, 0.0, None);
+    for phase in PHASES {
+        println!("{:5.1} s: {}", now(), phase.name);
+        phase_end += phase.seconds;
+        while now() < phase_end {
+            let sample_end = now() + SAMPLE_INTERVAL.as_secs_f64();
+            while now() < sample_end && next_job <= now() {
+                next_job = now() + phase.period;
+                black_box(vec![vec![1u8; BLOCK]; phase.blocks]);
             }
+            std::thread::sleep(Duration::from_secs_f64((sample_end - now()).max(0.0)));
+            let (time, stats) = (now(), banditalloc::stats());
+            let kept = stats.purge_delay.unwrap_or_default();
+            if delay.replace(kept) != Some(kept) {
+                println!("{time:5.1} s:   free memory is now kept for {kept:?}");
+            }
+            let class = stats.classes().iter().find(|class| class.size >= BLOCK);
+            let longest_list = class.map_or(0, |class| class.drain_threshold);
+            record.delay_seconds.push((time, kept.as_secs_f64()));
+            record.list_blocks.push((time, longest_list as f64));
             record.rss_mib.push((time, rss_mib(&stats)));
         }
     }
@@ -79,15 +98,10 @@ fn run_phases() -> Record {
 fn draw_panel(
     area: &DrawingArea<SVGBackend<'_>, Shift>,
     title: &str,
-    lines: &[Series],
+    line: Series,
 ) -> Result<(), Box<dyn Error>> {
-    let end: f64 = PHASES.iter().map(|phase| phase.1).sum();
-    let top = 1.25
-        * lines
-            .iter()
-            .flatten()
-            .map(|point| point.1)
-            .fold(0.1, f64::max);
+    let end: f64 = PHASES.iter().map(|phase| phase.seconds).sum();
+    let top = 1.25 * line.iter().map(|point| point.1).fold(0.1, f64::max);
     let mut chart = ChartBuilder::on(area)
         .margin(10)
         .x_label_area_size(35)
@@ -100,23 +114,12 @@ fn draw_panel(
         .y_desc(title)
         .draw()?;
     let mut start = 0.0;
-    for (name, seconds, _) in PHASES {
+    for Phase { name, seconds, .. } in PHASES {
         chart.draw_series([PathElement::new([(start, 0.0), (start, top)], BLACK)])?;
         chart.draw_series([Text::new(name, (start + 0.02, top), ("sans-serif", 13))])?;
         start += seconds;
     }
-    for ((line, size), colour) in lines.iter().zip(SIZES).zip([BLUE, RED]) {
-        let style = colour.mix(0.7).stroke_width(2);
-        let series = chart.draw_series([PathElement::new(line.clone(), style)])?;
-        let key = move |(x, y)| PathElement::new([(x, y), (x + 15, y)], style);
-        series.label(format!("{size} B")).legend(key);
-    }
-    if lines.len() > 1 {
-        chart
-            .configure_series_labels()
-            .background_style(WHITE)
-            .draw()?;
-    }
+    chart.draw_series([PathElement::new(line, BLUE.stroke_width(2))])?;
     Ok(())
 }
 
@@ -127,9 +130,13 @@ fn main() -> Result<(), Box<dyn Error>> {
     let canvas = SVGBackend::new(&path, (1200, 720)).into_drawing_area();
     canvas.fill(&WHITE)?;
     let panels = canvas.split_evenly((3, 1));
-    draw_panel(&panels[0], "chosen arm", &record.arms)?;
-    draw_panel(&panels[1], "misses, % of allocations", &record.miss_percent)?;
-    draw_panel(&panels[2], "RSS, MiB", &[record.rss_mib])?;
+    draw_panel(&panels[0], "free memory is kept, s", record.delay_seconds)?;
+    draw_panel(&panels[1], "RSS, MiB", record.rss_mib)?;
+    draw_panel(
+        &panels[2],
+        "blocks that a thread may cache",
+        record.list_blocks,
+    )?;
     canvas.present()?;
     println!("{}\nwrote {path}", banditalloc::stats());
     Ok(())
