@@ -1,5 +1,5 @@
-//! A slot table in which a kernel launches and closes apps. Each app holds a state block from one
-//! heap and a vertex block from another, and the host only watches, through events.
+//! A slot table of apps, which both a kernel and the host launch and close. Each app holds a state
+//! block from one heap and a vertex block from another, and an observer follows along through events.
 //! Run it with `cargo run --features gpu --example gpu_apps`.
 
 use banditalloc::gpu::{self, Event, EventConfig, EventRing, Heap, HeapConfig, Pressure, wgpu};
@@ -55,8 +55,7 @@ fn update(app: Slot) -> bool {
     let count = state_load(app.state, VERTEX_COUNT);
     for (var corner = 0u; corner < count; corner++) {
         let angle = 0.1 * f32(age) + 6.2831853 * f32(corner) / f32(count);
-        vertex_store(app.vertices, 2u * corner, bitcast<u32>(cos(angle)));
-        vertex_store(app.vertices, 2u * corner + 1u, bitcast<u32>(sin(angle)));
+        vertex_store_vec2f(app.vertices, 2u * corner, vec2(cos(angle), sin(angle)));
     }
     return age < state_load(app.state, LIFETIME);
 }
@@ -71,6 +70,65 @@ fn frame(@builtin(global_invocation_id) id: vec3<u32>, @builtin(workgroup_id) gr
         close(id.x, group.x);
     }
 }";
+
+/// The host's hands on the table.
+struct Launcher<'a> {
+    device: &'a wgpu::Device,
+    table: &'a wgpu::Buffer,
+    heaps: [&'a Heap; 2],
+    ring: &'a EventRing,
+}
+
+impl Launcher<'_> {
+    /// Returns where the app's state and vertices lie.
+    fn launch(&self, slot: u32, vertex_count: u32) -> Result<[Option<u64>; 2], gpu::Error> {
+        let [states, vertices] = self.heaps;
+        let app = [states.alloc_zeroed(64)?, vertices.alloc(vertex_count * 8)?];
+        // Its age, its lifetime and its vertex count.
+        states.write(app[0], 0, &[0, 30, vertex_count])?;
+        self.set(slot, app);
+        self.ring.log(LAUNCHED, &[slot, vertex_count])?;
+        Ok([states.byte_offset(app[0]), vertices.byte_offset(app[1])])
+    }
+
+    /// Returns the app's age.
+    fn close(&self, slot: u32) -> Result<u32, gpu::Error> {
+        let ([states, vertices], start) = (self.heaps, 8 * u64::from(slot));
+        let app: Vec<u32> = gpu::read_buffer(self.device, self.table, start..start + 8)?;
+        let age = states.read(app[0], 0, 1)?[0];
+        states.free(app[0])?;
+        vertices.free(app[1])?;
+        self.set(slot, [0; 2]);
+        self.ring.log(CLOSED, &[slot])?;
+        Ok(age)
+    }
+
+    fn set(&self, slot: u32, app: [u32; 2]) {
+        let bytes = app.map(u32::to_le_bytes);
+        (self.device.queue()).write_buffer(self.table, 8 * u64::from(slot), bytes.as_flattened());
+    }
+
+    /// Submits the commands, and then a collect of each heap.
+    fn end_frame(&self, mut commands: wgpu::CommandEncoder) {
+        self.heaps
+            .iter()
+            .for_each(|heap| heap.collect(&mut commands));
+        self.device.queue().submit([commands.finish()]);
+    }
+
+    fn show_reuse(&self) -> Result<(), gpu::Error> {
+        self.launch(0, 30)?;
+        let closed = self.launch(1, 60)?;
+        self.launch(2, 90)?;
+        self.close(1)?;
+        self.end_frame(self.device.create_command_encoder(&Default::default()));
+        let next = self.launch(3, 45)?;
+        assert_eq!(next, closed);
+        let [state, vertices] = next.map(Option::unwrap_or_default);
+        println!("app 3 got app 1's memory: state at byte {state}, vertices at byte {vertices}");
+        Ok(())
+    }
+}
 
 /// What the host knows of the table from events alone.
 struct Observer {
@@ -101,7 +159,7 @@ fn main() -> ExitCode {
 }
 
 fn run_apps() -> Result<(), gpu::Error> {
-    let (device, queue) = gpu::request_device()?;
+    let (device, _queue) = gpu::request_device()?;
     let (sender, events) = mpsc::channel();
     let forward = move |event: &Event| sender.send(*event).unwrap_or_default();
     let ring = EventRing::new(&device, EventConfig::default(), forward)?;
@@ -112,7 +170,7 @@ fn run_apps() -> Result<(), gpu::Error> {
     let table = device.create_buffer_init(&BufferInitDescriptor {
         label: Some("slots"),
         contents: &[0; SLOTS * 8],
-        usage: BufferUsages::STORAGE | BufferUsages::COPY_SRC,
+        usage: BufferUsages::STORAGE | BufferUsages::COPY_SRC | BufferUsages::COPY_DST,
     });
 
     let source = [
@@ -145,6 +203,14 @@ fn run_apps() -> Result<(), gpu::Error> {
         layout: &kernel.get_bind_group_layout(0),
     });
 
+    let host = Launcher {
+        device: &device,
+        table: &table,
+        heaps: [&states, &vertices],
+        ring: &ring,
+    };
+    host.show_reuse()?;
+
     let mut observer = Observer {
         running: [false; SLOTS],
         launches: 0,
@@ -159,9 +225,7 @@ fn run_apps() -> Result<(), gpu::Error> {
             apps.set_bind_group(0, &resources, &[]);
             apps.dispatch_workgroups(SLOTS as u32 / 32, 1, 1);
         }
-        states.collect(&mut commands);
-        vertices.collect(&mut commands);
-        queue.submit([commands.finish()]);
+        host.end_frame(commands);
         // These frames come faster than the poller, and the checks below need every event.
         ring.flush()?;
         events.try_iter().for_each(|event| observer.see(&event));
@@ -176,6 +240,11 @@ fn run_apps() -> Result<(), gpu::Error> {
             let (launches, refusals) = (observer.launches, observer.refusals);
             let kib = stats.live_bytes / 1024;
             println!("{frame:5} {running:8} {launches:9} {refusals:8} {kib:11}");
+            // The host can close what the kernel has launched.
+            if let Some(slot) = observer.running.iter().rposition(|&running| running) {
+                let age = host.close(slot as u32)?;
+                println!("      the host closed app {slot} at the age of {age}");
+            }
         }
     }
     println!("ok: the table, the events and both heaps agree");

@@ -15,6 +15,11 @@ struct event_Ring {
     clock: u32,
     // Attempts since then, by kind.
     attempts: array<atomic<u32>, EVENT_KIND_BUCKETS>,
+    // What became of the heaps' pressure events since then. See `pressure.wgsl`.
+    pressures_in_ring: u32,
+    pressures_lost: u32,
+    reserved: u32,
+    reserve: array<array<u32, 5>, EVENT_RESERVE>,
     events: array<event_Event, EVENT_CAPACITY>,
 }
 
@@ -26,6 +31,10 @@ fn event_begin(kind: u32) -> u32 {
     if atomicAdd(&event_ring.attempts[kind % EVENT_KIND_BUCKETS], 1u) >= EVENT_RATE_LIMIT {
         return EVENT_DROPPED;
     }
+    return event_take_place(kind);
+}
+
+fn event_take_place(kind: u32) -> u32 {
     // Once one ticket is too late so are all the next, which leaves no hole to wait on.
     let ticket = atomicAdd(&event_ring.head, 1u);
     if ticket - event_ring.tail >= EVENT_CAPACITY {

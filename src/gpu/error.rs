@@ -49,6 +49,16 @@ pub enum Error {
     /// A pool was given a range of another pool.
     #[error("the range belongs to another pool")]
     ForeignRange,
+    /// A heap has no hole that is large enough.
+    #[error("the heap has no room for {needed} bytes; freed blocks come back at the next collect")]
+    #[non_exhaustive]
+    HeapFull {
+        /// The request.
+        needed: u64,
+    },
+    /// A heap was given a handle that is null, freed or stale.
+    #[error("the handle names no live block of this heap")]
+    StaleHandle,
     /// wgpu refused, ran out of memory or lost the device.
     #[error("the GPU device failed: {0}")]
     Device(String),

@@ -1,6 +1,6 @@
 //! Compiling this crate's own kernels, and the pieces of WGSL and bindings that users' kernels need.
 
-use wgpu::{BindGroupEntry, BindGroupLayoutEntry, Buffer, ComputePass, ComputePipeline, Device};
+use wgpu::{BindGroupEntry, BindGroupLayoutEntry, Buffer, CommandEncoder, ComputePipeline, Device};
 
 /// The entry points of one shader, whose buffers are bound in order in group 0.
 #[derive(Debug)]
@@ -59,20 +59,32 @@ impl Kernels {
         }
     }
 
-    pub(super) fn dispatch(&self, pass: &mut ComputePass<'_>, entry_point: &str, x: u32, y: u32) {
-        let found = self.pipelines.iter().find(|(name, _)| *name == entry_point);
-        pass.set_pipeline(&found.expect("the entry point was compiled").1);
+    /// Records a pass of these entry points, each with its number of workgroups.
+    pub(super) fn run(&self, encoder: &mut CommandEncoder, dispatches: &[(&str, u32)]) {
+        let mut pass = encoder.begin_compute_pass(&Default::default());
         pass.set_bind_group(0, &self.bindings, &[]);
-        pass.dispatch_workgroups(x, y, 1);
+        for &(entry_point, workgroups) in dispatches {
+            let found = self.pipelines.iter().find(|(name, _)| *name == entry_point);
+            pass.set_pipeline(&found.expect("the entry point was compiled").1);
+            pass.dispatch_workgroups(workgroups, 1, 1);
+        }
     }
 }
 
 pub(super) fn layout_entry(binding: u32) -> BindGroupLayoutEntry {
+    storage_entry(binding, wgpu::ShaderStages::COMPUTE, false)
+}
+
+pub(super) fn storage_entry(
+    binding: u32,
+    visibility: wgpu::ShaderStages,
+    read_only: bool,
+) -> BindGroupLayoutEntry {
     BindGroupLayoutEntry {
         binding,
-        visibility: wgpu::ShaderStages::COMPUTE,
+        visibility,
         ty: wgpu::BindingType::Buffer {
-            ty: wgpu::BufferBindingType::Storage { read_only: false },
+            ty: wgpu::BufferBindingType::Storage { read_only },
             has_dynamic_offset: false,
             min_binding_size: None,
         },

@@ -1,9 +1,16 @@
 //! Compares Rust structs with their WGSL twins, as naga lays them out.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::path::Path;
 use wgpu::naga;
 
-/// Parses and validates with no optional capability.
-pub(super) fn parse(source: &str) -> naga::Module {
+/// Parses and validates with no optional capability. `.ci/tint` sets `BANDITALLOC_WGSL_DIR` to get
+/// a copy of each shader that comes through here.
+pub(crate) fn parse(source: &str) -> naga::Module {
+    if let Some(folder) = std::env::var_os("BANDITALLOC_WGSL_DIR") {
+        let hash = BuildHasherDefault::<DefaultHasher>::new().hash_one(source);
+        std::fs::write(Path::new(&folder).join(format!("{hash:x}.wgsl")), source).unwrap();
+    }
     use naga::valid::{Capabilities, ValidationFlags, Validator};
     let module = naga::front::wgsl::parse_str(source)
         .unwrap_or_else(|error| panic!("{}", error.emit_to_string(source)));

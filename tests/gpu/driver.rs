@@ -1,12 +1,13 @@
 //! Drives a heap from the host, and checks every reply against a model of it.
 
-use crate::support::{Kernel, bind, storage, submit};
+use crate::support::{Kernel, bind, storage, submit, words};
 use banditalloc::gpu::wgpu::{Buffer, Device};
 use banditalloc::gpu::{Heap, HeapConfig, HeapStats, read_buffer};
 
 pub const INVOCATIONS: usize = 65_536;
 pub const WORKGROUP: usize = 256;
 const GRANULE: usize = 16;
+pub const MAX_BLOCK: u32 = 1 << 20;
 
 /// Each takes a size or a handle. The numbers are those of `driver.wgsl`.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -26,6 +27,7 @@ pub type Order = (Action, u32, u32);
 pub struct Driver {
     device: Device,
     pub heap: Heap,
+    is_pool: bool,
     kernel: Kernel,
     orders: Buffer,
     replies: Buffer,
@@ -38,6 +40,13 @@ pub struct Driver {
 }
 
 impl Driver {
+    pub fn pool(device: &Device, config: &HeapConfig<'_>) -> Self {
+        Self {
+            is_pool: true,
+            ..Self::new(device, config)
+        }
+    }
+
     pub fn new(device: &Device, config: &HeapConfig<'_>) -> Self {
         let heap = Heap::new(device, config).unwrap();
         let [orders, replies] = [(); 2].map(|()| storage(device, 12 * INVOCATIONS as u64));
@@ -46,6 +55,7 @@ impl Driver {
         let granules = heap.capacity_bytes() as usize / GRANULE;
         Self {
             kernel: Kernel::new(device, &source, &entries),
+            is_pool: false,
             device: device.clone(),
             taken: vec![false; granules],
             live: vec![None; granules],
@@ -78,7 +88,26 @@ impl Driver {
                 (Action::Free | Action::WipeAndFree, _, handle) => self.died(handle),
             }
         }
+        let refused = |(order, reply): (&Order, &[u32; 3])| {
+            let asked = matches!(
+                order,
+                (Action::Alloc | Action::AllocZeroed, _, 1..=MAX_BLOCK)
+            );
+            (asked && reply[0] == 0).then_some(order.2 as usize)
+        };
+        if let Some(least) = orders.iter().zip(&replies).filter_map(refused).min() {
+            let longest = self.holes().max().unwrap_or(0) * GRANULE;
+            assert!(
+                longest < least,
+                "{least} bytes were refused beside a hole of {longest}"
+            );
+        }
         replies.iter().map(|reply| reply[0]).collect()
+    }
+
+    /// The granules before each run of taken ones, and after the last.
+    fn holes(&self) -> impl Iterator<Item = usize> {
+        self.taken.split(|&taken| taken).map(<[bool]>::len)
     }
 
     /// Gives the same action to consecutive invocations, each on its workgroup's list.
@@ -124,6 +153,16 @@ impl Driver {
         assert!(stats.high_water_bytes >= expected.high_water_bytes);
         let total = stats.live_bytes + stats.free_bytes + stats.bump_bytes;
         assert_eq!(total, self.heap.capacity_bytes(), "{stats:?}");
+        if self.is_pool {
+            let nodes = self.live.iter().flatten().count() as u64 + stats.free_blocks;
+            assert_eq!(stats.bumps, nodes);
+        } else {
+            let (count, last) = self.holes().fold((0, 0), |(count, last), hole| {
+                (count + u64::from(last != 0), hole * GRANULE)
+            });
+            assert_eq!((stats.free_blocks, stats.bump_bytes), (count, last as u64));
+            assert_eq!(stats.high_water_bytes, expected.high_water_bytes);
+        }
         stats
     }
 
@@ -154,4 +193,18 @@ impl Driver {
     pub fn granule(&self, handle: u32) -> usize {
         self.heap.byte_offset(handle).unwrap() as usize / GRANULE
     }
+}
+
+/// Runs statements in one invocation, and returns what they left in `out`.
+pub fn run_once(device: &Device, heap: &Heap, body: &str) -> Vec<u32> {
+    let source = heap.wgsl(0, 0)
+        + "@group(0) @binding(2) var<storage, read_write> out: array<u32, 32>;
+        @compute @workgroup_size(1)
+        fn main() { heap_use_bindings(); _ = out[0];"
+        + body
+        + "}";
+    let (out, [data, books]) = (storage(device, 4 * 32), heap.bind_entries(0));
+    let kernel = Kernel::new(device, &source, &[data, books, bind(2, &out)]);
+    submit(device, |encoder| kernel.record(encoder, 1));
+    words(device, &out)
 }

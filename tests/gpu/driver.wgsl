@@ -24,9 +24,9 @@ const WIPE_AND_FREE = 4u;
 const INSPECT = 5u;
 const GLANCE = 6u;
 
-// A different word of each granule in turn.
-fn stamped_word(granule: u32) -> u32 {
-    return granule * 4u + granule % 4u;
+// A different word of each granule in turn, and the same one whichever block it is in.
+fn stamped_word(block: u32, granule: u32) -> u32 {
+    return granule * 4u + (heap_word(block) / 4u + granule) % 4u;
 }
 
 @compute @workgroup_size(256)
@@ -41,8 +41,10 @@ fn main(@builtin(global_invocation_id) id: vec3<u32>) {
     }
 
     var reply = Reply(block, heap_size(block), 0u);
-    for (var granule = 0u; order.action != GLANCE && granule < reply.size / 16u; granule++) {
-        let word = stamped_word(granule);
+    // Long blocks are sampled, to stay within the driver's loop turns.
+    let stride = 1u + reply.size / 65536u;
+    for (var granule = 0u; order.action != GLANCE && granule < reply.size / 16u; granule += stride) {
+        let word = stamped_word(block, granule);
         let stamp = block ^ (granule << 20u);
         let checked = !allocating || order.action == ALLOC_ZEROED;
         reply.wrong += u32(checked && heap_load(block, word) != select(stamp, 0u, allocating));
@@ -51,7 +53,8 @@ fn main(@builtin(global_invocation_id) id: vec3<u32>) {
         }
     }
 
-    if order.action == FREE {
+    // A sampled block is not wiped all over, so nothing can be promised of it.
+    if order.action == FREE || (order.action == WIPE_AND_FREE && stride > 1u) {
         reply.value = u32(heap_free(order.list, block));
     } else if order.action == WIPE_AND_FREE {
         reply.value = u32(heap_free_zeroed(order.list, block));

@@ -1,38 +1,36 @@
 //! The heap's promises, one at a time.
 
-use crate::driver::{Action, Driver, INVOCATIONS, WORKGROUP};
+use crate::driver::{Action, Driver, INVOCATIONS, MAX_BLOCK, run_once};
 use crate::events::recording_ring;
 use crate::support::{Kernel, bind, storage, submit, words};
 use banditalloc::gpu::wgpu::{self, Device};
-use banditalloc::gpu::{Error, EventConfig, EventRing, Heap, HeapConfig, Pressure, read_buffer};
+use banditalloc::gpu::{
+    Blueprint, Error, EventConfig, EventRing, Heap, HeapConfig, Pressure, read_buffer,
+};
 
 crate::tests![
     the_last_block_freed_is_the_first_reused,
     frees_that_all_land_in_one_workgroup_serve_the_others,
     a_pool_gives_out_every_node_wherever_it_was_freed,
-    memory_freed_as_one_size_serves_another,
-    holes_between_live_blocks_are_cut_to_demand,
-    the_longest_holes_are_cut_into_the_smallest_blocks,
-    blocks_that_no_list_can_hold_are_found_again,
-    the_size_in_demand_gets_the_spare_slots,
-    classes_are_the_cpus_and_no_ticket_wraps,
+    no_ticket_wraps_and_any_steal_cursor_ends,
     exhaustion_raises_pressure,
+    pressure_arrives_through_a_full_ring,
     bad_handles_and_sizes_are_counted_and_harmless,
-    zeroed_blocks_are_cleared_only_when_needed,
     shaders_see_pressure_and_generations,
     old_generations_are_freed_on_request,
+    ages_outlast_a_short_generation,
     two_million_nodes_beside_a_second_heap,
     bad_configurations_are_errors,
 ];
 
-const MIB: u64 = 1 << 20;
+pub const MIB: u64 = 1 << 20;
 
-fn small_heap<'a>() -> HeapConfig<'a> {
+pub fn small_heap<'a>() -> HeapConfig<'a> {
     HeapConfig::new("heap", MIB)
 }
 
 fn the_last_block_freed_is_the_first_reused(device: &Device) {
-    let mut driver = Driver::new(device, &HeapConfig::node_pool("heap", 16, 65_536));
+    let mut driver = Driver::pool(device, &HeapConfig::node_pool("heap", 16, 65_536));
     let mut held = driver.alloc(12, 16);
     let (mut stack, mut rng) = (Vec::new(), fastrand::Rng::with_seed(1));
     // Any batch size leaves a list two blocks, and keeps what a busy list is using.
@@ -52,7 +50,7 @@ fn the_last_block_freed_is_the_first_reused(device: &Device) {
 }
 
 fn frees_that_all_land_in_one_workgroup_serve_the_others(device: &Device) {
-    let mut driver = Driver::new(device, &HeapConfig::new("heap", 64 * MIB).max_block(64));
+    let mut driver = Driver::pool(device, &HeapConfig::node_pool("heap", 48, 1 << 18));
     let mut stats = driver.collect();
     for _ in 0..4 {
         let handles = driver.alloc(INVOCATIONS, 48);
@@ -67,7 +65,7 @@ fn frees_that_all_land_in_one_workgroup_serve_the_others(device: &Device) {
 }
 
 fn a_pool_gives_out_every_node_wherever_it_was_freed(device: &Device) {
-    let mut driver = Driver::new(device, &HeapConfig::node_pool("heap", 16, 65_536));
+    let mut driver = Driver::pool(device, &HeapConfig::node_pool("heap", 16, 65_536));
     for list in [0, 200, 31] {
         let handles = driver.run(&vec![(Action::Alloc, list, 16); INVOCATIONS]);
         assert!(!handles.contains(&0));
@@ -78,101 +76,17 @@ fn a_pool_gives_out_every_node_wherever_it_was_freed(device: &Device) {
     assert!(driver.collect().steals > 0);
 }
 
-fn memory_freed_as_one_size_serves_another(device: &Device) {
-    let mut driver = Driver::new(device, &small_heap());
-    for bytes in [16, 32_768, 48, 5120, 16] {
-        let count = MIB as usize / bytes as usize;
-        let handles = driver.alloc(count, bytes);
-        assert_eq!(handles.len(), count, "blocks of {bytes}");
-        driver.free(&handles);
-        driver.collect();
-    }
-}
-
-fn holes_between_live_blocks_are_cut_to_demand(device: &Device) {
-    let mut driver = Driver::new(device, &small_heap());
-    let mut handles = driver.alloc(INVOCATIONS, 16);
-    // Every 41st granule stays, which leaves holes of 640 bytes, some across the pages' edges.
-    handles.retain(|&handle| !driver.granule(handle).is_multiple_of(41));
-    driver.free(&handles);
-    driver.collect();
-    for bytes in [640, 64, 320] {
-        let count = INVOCATIONS / 41 * (640 / bytes as usize);
-        let mut handles = driver.alloc(count, bytes);
-        driver.collect();
-        handles.extend(driver.alloc(count - handles.len(), bytes));
-        assert_eq!(handles.len(), count, "blocks of {bytes}");
-        driver.free(&handles);
-        driver.collect();
-    }
-}
-
-/// The most loop turns that a sweep can take, which must stay within a driver's budget.
-fn the_longest_holes_are_cut_into_the_smallest_blocks(device: &Device) {
-    let mut driver = Driver::new(device, &small_heap());
-    let mut handles = driver.alloc(INVOCATIONS, 16);
-    handles.retain(|&handle| !driver.granule(handle).is_multiple_of(6000));
-    driver.free(&handles);
-    assert_eq!(driver.collect().sweeps, 1);
-    assert_eq!(driver.alloc(INVOCATIONS, 16).len(), handles.len());
-    driver.collect();
-}
-
-fn blocks_that_no_list_can_hold_are_found_again(device: &Device) {
-    let mut driver = Driver::new(device, &HeapConfig::new("heap", 16 * MIB).max_block(64));
-    // Twice as many as the shared list holds, and too few to make memory short.
-    for _ in 0..3 {
-        for handles in [(); 2].map(|()| driver.alloc(INVOCATIONS, 16)) {
-            let orders: Vec<_> = handles.iter().map(|&h| (Action::Free, 0, h)).collect();
-            assert!(!driver.run(&orders).contains(&0));
-        }
-        assert_eq!(driver.collect().high_water_bytes, 2 * MIB);
-    }
-}
-
-fn the_size_in_demand_gets_the_spare_slots(device: &Device) {
-    let mut driver = Driver::new(device, &HeapConfig::new("heap", 2 * MIB));
-    let mut fill = [(); 2].map(|()| driver.alloc(INVOCATIONS, 16));
-    for handles in &mut fill {
-        handles.retain(|&handle| !driver.granule(handle).is_multiple_of(1025));
-        driver.free(handles);
-    }
-    driver.collect();
-    // No page is empty, and an equal part of the slots would hold a tenth of these blocks.
-    for (bytes, count) in [(16, 60_000), (32, 30_000)] {
-        driver
-            .alloc(1, bytes)
-            .iter()
-            .for_each(|&h| driver.free(&[h]));
-        assert_eq!(driver.coalesce().bump_bytes, 0);
-        for handles in [(); 2].map(|()| driver.alloc(count, bytes)) {
-            assert_eq!(handles.len(), count, "blocks of {bytes}");
-            driver.free(&handles);
-        }
-        driver.collect();
-    }
-}
-
 /// Looks inside the books: no test has time for 2^32 calls.
-fn classes_are_the_cpus_and_no_ticket_wraps(device: &Device) {
-    let heap = Heap::new(device, &small_heap()).unwrap();
-    let source = heap.wgsl(0, 0)
-        + "@group(0) @binding(2) var<storage, read_write> right: array<u32, 2049>;
-        @compute @workgroup_size(64)
-        fn main(@builtin(global_invocation_id) id: vec3<u32>) {
-            let size = heap_class_for(id.x + 1u);
-            let least = size.x == 0u || heap_books.classes[size.x - 1u].units <= id.x;
-            right[id.x] = u32(least && id.x < size.y && heap_books.classes[size.x].units == size.y);
-            if id.x == 0u {
-                atomicStore(&heap_books.lists[0].taken, 0xffffffffu);
-                heap_alloc(0u, 1u);
-                right[2048] = u32(atomicLoad(&heap_books.lists[0].taken) > 0xffffu);
-            }
-        }";
-    let (right, [a, b]) = (storage(device, 4 * 2049), heap.bind_entries(0));
-    let kernel = Kernel::new(device, &source, &[a, b, bind(2, &right)]);
-    submit(device, |encoder| kernel.record(encoder, 2048 / 64));
-    assert_eq!(words(device, &right), [1; 2049]);
+fn no_ticket_wraps_and_any_steal_cursor_ends(device: &Device) {
+    let heap = Heap::new(device, &HeapConfig::node_pool("heap", 16, 1)).unwrap();
+    let body = "
+        atomicStore(&heap_books.lists[0].taken, 0xffffffffu);
+        heap_alloc(0u, 1u);
+        out[0] = u32(atomicLoad(&heap_books.lists[0].taken) > 0xffffu);
+        atomicStore(&heap_books.victim, HEAP_LISTS + 1u);
+        out[1] = heap_alloc(0u, 1u);
+        out[2] = atomicLoad(&heap_books.victim) - HEAP_LISTS;";
+    assert_eq!(run_once(device, &heap, body)[..3], [1, 0, 1]);
 }
 
 fn exhaustion_raises_pressure(device: &Device) {
@@ -193,6 +107,30 @@ fn exhaustion_raises_pressure(device: &Device) {
     assert_eq!((pressure.live_bytes, pressure.capacity_bytes), (MIB, MIB));
 }
 
+fn pressure_arrives_through_a_full_ring(device: &Device) {
+    let (ring, events) = recording_ring(device, EventConfig::default());
+    let flood = "@compute @workgroup_size(100) fn main() { event_log(63u, vec4(0u)); }";
+    let flood = Kernel::new(device, &(ring.wgsl(0, 0) + flood), &[ring.bind_entry(0)]);
+    let config = HeapConfig::node_pool("heap", 16, 1).events(&ring);
+    let mut drivers = [(); 2].map(|()| Driver::pool(device, &config));
+    ring.paused(|| {
+        submit(device, |encoder| flood.record(encoder, 3));
+        for (driver, count) in [(0, 4), (1, 8), (0, 2)] {
+            drivers[driver].alloc(count, 16);
+            drivers[driver].collect();
+        }
+    });
+    ring.flush().unwrap();
+    let raised = events.try_iter().skip(256);
+    let raised = raised.map(|event| Pressure::from_event(&event).unwrap());
+    let raised: Vec<_> = raised.map(|event| (event.heap, event.failures)).collect();
+    assert_eq!(
+        raised,
+        [(drivers[0].heap.id(), 5), (drivers[1].heap.id(), 7)]
+    );
+    assert_eq!((ring.stats().delivered, ring.stats().dropped), (258, 44));
+}
+
 fn bad_handles_and_sizes_are_counted_and_harmless(device: &Device) {
     let mut driver = Driver::new(device, &small_heap());
     let old = driver.one(Action::Alloc, 100);
@@ -200,37 +138,18 @@ fn bad_handles_and_sizes_are_counted_and_harmless(device: &Device) {
     let wins: u32 = outcomes.iter().sum();
     assert_eq!((wins, driver.collect().double_frees), (1, 4999));
 
-    // Any workgroup may have won, and the block is on its list.
-    let list = outcomes.iter().position(|&won| won == 1).unwrap() / WORKGROUP;
-    let new = driver.run(&[(Action::Alloc, list as u32, 100)])[0];
+    let new = driver.one(Action::Alloc, 100);
     assert_eq!(driver.granule(new), driver.granule(old));
     let bad = [old, 0, new + 1, u32::MAX, 1 << 31];
     assert_eq!(driver.spread(Action::Inspect, &bad), [0; 5]);
     assert_eq!(driver.spread(Action::Free, &bad), [0; 5]);
     assert_eq!(driver.one(Action::Inspect, new), 1);
-    assert_eq!(driver.spread(Action::Alloc, &[0, 32_769, u32::MAX]), [0; 3]);
+    let sizes = [0, MAX_BLOCK + 1, u32::MAX];
+    assert_eq!(driver.spread(Action::Alloc, &sizes), [0; 3]);
     let stats = driver.collect();
     assert_eq!((stats.stale_frees, stats.bad_sizes), (4, 3));
     assert_eq!(stats.failures, 0);
     assert_eq!([0, u32::MAX].map(|h| driver.heap.byte_offset(h)), [None; 2]);
-}
-
-fn zeroed_blocks_are_cleared_only_when_needed(device: &Device) {
-    let mut driver = Driver::new(device, &small_heap());
-    let mut cycle = |free, coalesce| {
-        let handles = driver.spread(Action::AllocZeroed, &[200; 100]);
-        driver.spread(free, &handles);
-        let stats = if coalesce {
-            driver.coalesce()
-        } else {
-            driver.collect()
-        };
-        stats.clears
-    };
-    assert_eq!(cycle(Action::Free, false), 0, "fresh memory");
-    assert_eq!(cycle(Action::WipeAndFree, false), 100, "dirty blocks");
-    assert_eq!(cycle(Action::Free, true), 100, "blocks freed as zero");
-    assert_eq!(cycle(Action::Free, false), 200, "coalesced memory");
 }
 
 fn shaders_see_pressure_and_generations(device: &Device) {
@@ -299,6 +218,39 @@ fn old_generations_are_freed_on_request(device: &Device) {
     assert_eq!(driver.collect().live_blocks(), 1000);
 }
 
+/// Sets the generation in the books: no test has time for 2^23 collects.
+fn ages_outlast_a_short_generation(device: &Device) {
+    let mut driver = Driver::new(device, &small_heap());
+    let old = driver.spread(Action::Alloc, &[48, 4000, 16]);
+    driver.collect();
+    run_once(
+        device,
+        &driver.heap,
+        "heap_books.header.generation = 1u << 23u;",
+    );
+    let young = driver.spread(Action::Alloc, &[48, 4000, 16]);
+    driver.collect();
+    submit(device, |encoder| {
+        // The host has counted two collects, so this spares the last two generations.
+        driver.heap.free_older_than(encoder, 0).unwrap();
+    });
+    assert_eq!(driver.spread(Action::Inspect, &old), [1; 3]);
+    run_once(
+        device,
+        &driver.heap,
+        "heap_books.header.expire_before = 1u << 23u;",
+    );
+    let expire = Blueprint::new(&small_heap(), 128 * MIB)
+        .unwrap()
+        .collect_wgsl();
+    let expire = expire.replace("fn expire(", "fn main(");
+    let expire = Kernel::new(device, &expire, &driver.heap.bind_entries(0));
+    submit(device, |encoder| expire.record(encoder, 1));
+    // A short state has wrapped, which may delay a free but never hastens one.
+    assert_eq!(driver.spread(Action::Inspect, &old), [0, 0, 1]);
+    assert_eq!(driver.spread(Action::Inspect, &young), [1; 3]);
+}
+
 fn two_million_nodes_beside_a_second_heap(device: &Device) {
     const NODES: u32 = 1 << 21;
     let nodes = Heap::new(device, &HeapConfig::node_pool("nodes", 64, NODES)).unwrap();
@@ -344,7 +296,7 @@ fn bad_configurations_are_errors(device: &Device) {
         (HeapConfig::node_pool("a", 16, 0), "number of nodes"),
         (HeapConfig::node_pool("a", 80, 2_000_000), "number of nodes"),
         (small_heap().max_block(0), "largest block"),
-        (small_heap().max_block(32_769), "largest block"),
+        (small_heap().max_block((64 << 20) + 1), "largest block"),
         (heavy.clone().lists(0), "number of lists"),
         (heavy.list_depth(u32::MAX), "list depth"),
         (HeapConfig::new("", MIB), "name"),

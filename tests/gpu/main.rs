@@ -1,13 +1,16 @@
 //! The GPU feature on a real device. With no adapter its tests are ignored, or fail if
 //! `BANDITALLOC_REQUIRE_GPU=1`.
 
+mod blocks;
 mod driver;
 mod events;
 mod heap;
+mod holes;
 mod pool;
 mod stress;
 mod support;
 mod upload;
+mod zeroing;
 
 use banditalloc::gpu::{self, wgpu::Device};
 use libtest_mimic::{Arguments, Trial};
@@ -44,6 +47,9 @@ fn main() -> std::process::ExitCode {
     let tests = [
         stress::TESTS,
         heap::TESTS,
+        holes::TESTS,
+        zeroing::TESTS,
+        blocks::TESTS,
         events::TESTS,
         pool::TESTS,
         upload::TESTS,

@@ -1,14 +1,15 @@
 //! Long random runs against the model.
 
-use crate::driver::{Action, Driver, INVOCATIONS, WORKGROUP};
+use crate::driver::{Action, Driver, INVOCATIONS, MAX_BLOCK, WORKGROUP};
 use banditalloc::gpu::wgpu::Device;
 use banditalloc::gpu::{HeapConfig, HeapStats};
 use fastrand::Rng;
 
 crate::tests![
     random_sizes_through_exhaustion_and_recovery,
-    odd_shapes_and_the_largest_blocks,
-    steady_churn_reuses_memory_and_tunes_the_batch,
+    random_histories_near_exhaustion,
+    steady_churn_reuses_memory,
+    a_node_pool_tries_every_batch,
 ];
 
 /// Each invocation holds at most one block.
@@ -19,9 +20,9 @@ struct Crowd {
 }
 
 impl Crowd {
-    fn new(device: &Device, config: &HeapConfig<'_>, invocations: usize) -> Self {
+    fn new(driver: Driver, invocations: usize) -> Self {
         Self {
-            driver: Driver::new(device, config),
+            driver,
             held: vec![0; invocations],
             rng: Rng::with_seed(4),
         }
@@ -67,7 +68,7 @@ impl Crowd {
 fn random_sizes_through_exhaustion_and_recovery(device: &Device) {
     const CAPACITY: u64 = 8 << 20;
     let config = HeapConfig::new("heap", CAPACITY).max_block(1024);
-    let mut crowd = Crowd::new(device, &config, INVOCATIONS);
+    let mut crowd = Crowd::new(Driver::new(device, &config), INVOCATIONS);
     let mut failures = 0;
     // The largest size, and whether the demand is more than the heap can hold.
     let phases = [
@@ -79,7 +80,7 @@ fn random_sizes_through_exhaustion_and_recovery(device: &Device) {
     ];
     for (largest, overloaded) in phases {
         let mut history = Vec::new();
-        for round in 0..48 {
+        for round in 0..14 {
             let free_odds = if overloaded { 0.1 } else { 0.6 };
             crowd.step(0.6, free_odds, |rng| rng.u32(1..=largest));
             if round % 5 != 3 {
@@ -89,7 +90,8 @@ fn random_sizes_through_exhaustion_and_recovery(device: &Device) {
         let (midway, last) = (history[history.len() / 2], history[history.len() - 1]);
         if overloaded {
             assert!(last.failures > failures);
-            assert!(last.live_bytes > CAPACITY * 3 / 4, "{last:?}");
+            // A tenth was freed in the last round.
+            assert!(last.live_bytes > CAPACITY * 85 / 100, "{last:?}");
         } else {
             assert_eq!(last.failures, midway.failures, "no recovery: {last:?}");
         }
@@ -97,42 +99,61 @@ fn random_sizes_through_exhaustion_and_recovery(device: &Device) {
     }
     let stats = crowd.finish();
     assert_eq!(stats.bump_bytes, CAPACITY);
-    assert!(stats.steals > 0 && stats.overflows > 0 && stats.shared_pops > 0);
 }
 
-fn odd_shapes_and_the_largest_blocks(device: &Device) {
-    for (config, largest) in [
-        (HeapConfig::new("heap", 3_000_001).lists(7), 32_768),
-        (HeapConfig::new("heap", 5000).lists(1), 4096),
-        (HeapConfig::node_pool("heap", 40, 777).lists(100), 40),
+/// The driver checks each refusal, each zeroed block and each collect's count of holes.
+fn random_histories_near_exhaustion(device: &Device) {
+    let heap = |bytes| HeapConfig::new("heap", bytes);
+    let pool = HeapConfig::node_pool("heap", 40, 777).lists(100);
+    for (driver, largest) in [
+        (Driver::new(device, &heap(3_000_001).lists(7)), MAX_BLOCK),
+        (
+            Driver::new(device, &heap(600_000).clear_budget(9000)),
+            20_000,
+        ),
+        (Driver::new(device, &heap(40_000)), 300),
+        (Driver::new(device, &heap(5000).lists(1)), 4096),
+        (Driver::pool(device, &pool.clear_budget(1000)), 40),
     ] {
-        let mut crowd = Crowd::new(device, &config, 1500);
-        let capacity = crowd.driver.heap.capacity_bytes();
-        for round in 0..60 {
+        let mut crowd = Crowd::new(driver, 1500);
+        for _ in 0..100 {
             let odds = crowd.rng.f32();
-            crowd.step(odds, 1.0 - odds, |rng| {
-                (rng.u32(1..=largest) >> rng.u32(..6)).max(1)
+            // Small requests would fill every hole, and leave no refusal that could be wrong.
+            let smallest = crowd.rng.u32(..largest.ilog2() - 2);
+            crowd.step(odds, (1.0 - odds) / 2.0, |rng| {
+                (rng.u32(largest / 2..=largest) >> rng.u32(..=smallest)).max(1)
             });
-            match round % 7 {
-                0 => crowd.driver.coalesce(),
-                _ => crowd.driver.collect(),
-            };
+            if crowd.rng.u8(..5) != 0 {
+                crowd.driver.collect();
+            }
         }
-        let stats = crowd.finish();
-        assert!(stats.failures > 0, "{config:?} never ran out");
-        assert_eq!(
-            stats.bump_bytes,
-            if stats.sweeps > 0 { capacity } else { 0 }
-        );
+        assert!(crowd.finish().failures > 1000, "{largest} seldom ran out");
     }
 }
 
-fn steady_churn_reuses_memory_and_tunes_the_batch(device: &Device) {
-    let config = HeapConfig::new("heap", 16 << 20).max_block(128).lists(16);
-    let mut crowd = Crowd::new(device, &config, 16 * WORKGROUP);
-    let mut batches = std::collections::BTreeSet::new();
-    for _ in 0..200 {
+fn steady_churn_reuses_memory(device: &Device) {
+    let config = HeapConfig::new("heap", 2 << 20).lists(16);
+    let mut crowd = Crowd::new(Driver::new(device, &config), 16 * WORKGROUP);
+    let mut most_live = 0;
+    for _ in 0..150 {
         crowd.step(0.5, 0.5, |rng| rng.u32(1..=128));
+        most_live = most_live.max(crowd.driver.collect().live_bytes);
+    }
+    let stats = crowd.finish();
+    assert!(stats.reused * 100 > stats.allocations * 95, "{stats:?}");
+    // A round's frees cannot serve it, so one and a half times is the floor.
+    assert!(
+        stats.high_water_bytes < 2 * most_live,
+        "{most_live}: {stats:?}"
+    );
+}
+
+fn a_node_pool_tries_every_batch(device: &Device) {
+    let config = HeapConfig::node_pool("heap", 16, 8192).lists(16);
+    let mut crowd = Crowd::new(Driver::pool(device, &config), 16 * WORKGROUP);
+    let mut batches = std::collections::BTreeSet::new();
+    for _ in 0..100 {
+        crowd.step(0.5, 0.5, |_| 16);
         batches.insert(crowd.driver.collect().batch);
     }
     assert!(batches.into_iter().eq([1, 2, 4, 8, 16, 32]));

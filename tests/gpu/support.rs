@@ -11,11 +11,40 @@ pub struct Kernel {
 
 impl Kernel {
     pub fn new(device: &Device, source: &str, entries: &[BindGroupEntry<'_>]) -> Self {
+        Self::compile(device, source, "main", None, entries)
+    }
+
+    /// Any entry point, with an explicit layout of writable storage buffers.
+    #[allow(dead_code, reason = "the benchmarks have no use for it")]
+    pub fn with_layout(
+        device: &Device,
+        source: &str,
+        entry_point: &str,
+        entries: &[BindGroupEntry<'_>; 2],
+    ) -> Self {
+        let group = device.create_bind_group_layout(&wgpu::BindGroupLayoutDescriptor {
+            label: None,
+            entries: &banditalloc::gpu::Heap::layout_entries(0),
+        });
+        let layout = device.create_pipeline_layout(&wgpu::PipelineLayoutDescriptor {
+            bind_group_layouts: &[Some(&group)],
+            ..Default::default()
+        });
+        Self::compile(device, source, entry_point, Some(&layout), entries)
+    }
+
+    fn compile(
+        device: &Device,
+        source: &str,
+        entry_point: &str,
+        layout: Option<&wgpu::PipelineLayout>,
+        entries: &[BindGroupEntry<'_>],
+    ) -> Self {
         let source = wgpu::ShaderSource::Wgsl(source.into());
-        let (label, cache, layout) = (None, None, None);
+        let (label, cache) = (None, None);
         let pipeline = device.create_compute_pipeline(&wgpu::ComputePipelineDescriptor {
             module: &device.create_shader_module(wgpu::ShaderModuleDescriptor { label, source }),
-            entry_point: Some("main"),
+            entry_point: Some(entry_point),
             compilation_options: Default::default(),
             label,
             layout,
@@ -31,10 +60,14 @@ impl Kernel {
     }
 
     pub fn record(&self, encoder: &mut CommandEncoder, workgroups: u32) {
+        self.begin(encoder).dispatch_workgroups(workgroups, 1, 1);
+    }
+
+    pub fn begin<'a>(&self, encoder: &'a mut CommandEncoder) -> wgpu::ComputePass<'a> {
         let mut pass = encoder.begin_compute_pass(&Default::default());
         pass.set_pipeline(&self.pipeline);
         pass.set_bind_group(0, &self.bindings, &[]);
-        pass.dispatch_workgroups(workgroups, 1, 1);
+        pass
     }
 }
 

@@ -9,8 +9,8 @@ const HEAP_BYTES: u64 = 48 << 20;
 /// The length of each of the array baseline's lists.
 const SLOTS: u32 = 4 * INVOCATIONS;
 
-/// The smallest and the largest request.
-pub type Sizes = (u32, u32);
+/// The smallest and the largest request, and the mean number of rounds that a block lives.
+pub type Workload = (u32, u32, u32);
 
 #[derive(Clone, Copy)]
 pub enum Baseline {
@@ -34,18 +34,25 @@ pub struct Churn {
 }
 
 impl Churn {
-    pub fn ours(device: &Device, sizes: Sizes) -> Self {
-        let config = match sizes {
-            (min, max) if min == max => HeapConfig::node_pool("heap", max, HEAP_BYTES as u32 / max),
-            (_, max) => HeapConfig::new("heap", HEAP_BYTES).max_block(max),
+    pub fn ours(device: &Device, workload: Workload) -> Self {
+        let config = match workload {
+            (min, max, _) if min == max => {
+                HeapConfig::node_pool("heap", max, HEAP_BYTES as u32 / max)
+            }
+            _ => HeapConfig::new("heap", HEAP_BYTES),
         };
         let heap = Heap::new(device, &config).unwrap();
         let source = heap.wgsl(0, 0) + include_str!("../shaders/ours.wgsl");
-        let (kernel, run) = compile(device, sizes, &source, heap.bind_entries(0));
+        let (kernel, run) = compile(device, workload, &source, heap.bind_entries(0));
         Self::new(device, Allocator::Ours(Box::new(heap)), kernel, run)
     }
 
-    pub fn baseline(device: &Device, sizes: Sizes, baseline: Baseline, counting: bool) -> Self {
+    pub fn baseline(
+        device: &Device,
+        workload: Workload,
+        baseline: Baseline,
+        counting: bool,
+    ) -> Self {
         let data = storage(device, HEAP_BYTES);
         let books = storage(device, 4096 + 16 * 4 * u64::from(SLOTS));
         let entries = [bind(0, &data), bind(1, &books)];
@@ -60,7 +67,7 @@ impl Churn {
                 (include_str!("../shaders/array.wgsl"), Some(collect))
             }
         };
-        let (kernel, run) = compile(device, sizes, &(common + source), entries);
+        let (kernel, run) = compile(device, workload, &(common + source), entries);
         let allocator = Allocator::Theirs(baseline, books, between);
         Self::new(device, allocator, kernel, run)
     }
@@ -116,6 +123,10 @@ impl Churn {
             return read_buffer::<u32>(&self.device, books, 64..68).unwrap()[0].into();
         }
         let stats = self.stats();
+        if stats.sweeps != 0 {
+            // Lists share holes and pages: an allocation writes to both, and a free to its page.
+            return 2 * stats.allocations + stats.frees;
+        }
         // A transfer takes its tickets, and may add to a shared count.
         stats.shared_pops + stats.steals + stats.bumps + stats.overflows + 2 * stats.transfers
     }
@@ -123,7 +134,7 @@ impl Churn {
 
 fn compile(
     device: &Device,
-    (min, max): Sizes,
+    (min, max, lifetime): Workload,
     allocator: &str,
     entries: [BindGroupEntry<'_>; 2],
 ) -> (Kernel, Buffer) {
@@ -131,7 +142,8 @@ fn compile(
         storage(device, 4 * u64::from(INVOCATIONS)),
         storage(device, 8),
     );
-    let source = format!("const MIN_BYTES = {min}u; const MAX_BYTES = {max}u;\n{allocator}")
+    let source = format!("const MIN_BYTES = {min}u; const MAX_BYTES = {max}u;\n")
+        + &format!("const LIFETIME = {lifetime}u;\n{allocator}")
         + include_str!("../shaders/churn.wgsl");
     let entries = [entries, [bind(2, &held), bind(3, &run)]].concat();
     (Kernel::new(device, &source, &entries), run)

@@ -1,11 +1,15 @@
 //! The in-shader heap's benchmarks.
 
-use crate::churn::{Baseline, Churn, INVOCATIONS, Sizes};
+use crate::churn::{Baseline, Churn, INVOCATIONS, Workload};
 use crate::race;
 use crate::support::{submit, wait};
 use banditalloc::gpu::wgpu::Device;
 
-const WORKLOADS: [(&str, Sizes); 2] = [("64 B nodes", (64, 64)), ("1 to 256 B", (1, 256))];
+const WORKLOADS: [(&str, Workload); 3] = [
+    ("64 B nodes", (64, 64, 1)),
+    ("1 to 256 B", (1, 256, 1)),
+    ("random lifetimes", (1, 256, 4)),
+];
 const BASELINES: [(&str, Baseline); 3] = [
     ("global linked list", Baseline::Linked),
     ("global array list", Baseline::Array),
@@ -15,8 +19,8 @@ const WARM_UP_ROUNDS: u32 = 50;
 const HEAT_ROUNDS: u32 = 8;
 
 pub fn reuse(device: &Device, rounds: u32) {
-    for (name, sizes) in WORKLOADS {
-        let mut churn = Churn::ours(device, sizes);
+    for (name, workload) in WORKLOADS {
+        let mut churn = Churn::ours(device, workload);
         println!("\n{name}\nround  reused %  high water KiB  live KiB  batch");
         for step in [50, 200].into_iter().chain([rounds.div_ceil(4); 4]) {
             // One at a time, as in a frame loop, so that the learner hears of each.
@@ -24,7 +28,7 @@ pub fn reuse(device: &Device, rounds: u32) {
             let stats = churn.stats();
             println!(
                 "{:5} {:9.2} {:15} {:9} {:6}",
-                stats.allocations / u64::from(INVOCATIONS),
+                stats.collects,
                 100.0 * stats.reused as f64 / stats.allocations as f64,
                 stats.high_water_bytes / 1024,
                 stats.live_bytes / 1024,
@@ -36,19 +40,25 @@ pub fn reuse(device: &Device, rounds: u32) {
 }
 
 pub fn speed(device: &Device) {
-    let pairs = f64::from(HEAT_ROUNDS * INVOCATIONS);
-    let contended_per_operation = |churn: &mut Churn| {
-        let before = churn.contended();
-        churn.run(HEAT_ROUNDS);
-        (churn.contended() - before) as f64 / (2.0 * pairs)
-    };
-    for (workload, sizes) in WORKLOADS {
-        let mut ours = Churn::ours(device, sizes);
-        (0..WARM_UP_ROUNDS).for_each(|_| ours.run(1));
-        let mut theirs = BASELINES.map(|(_, kind)| Churn::baseline(device, sizes, kind, false));
-        let [a, b, c] = &mut theirs;
-        let mut heats = [&mut ours, a, b, c].map(|churn| move || churn.run(HEAT_ROUNDS));
-        let times = race(11, &mut heats.each_mut().map(|heat| heat as _));
+    for (workload, shape @ (.., lifetime)) in WORKLOADS {
+        let pairs = f64::from(HEAT_ROUNDS * INVOCATIONS / lifetime);
+        let contended_per_operation = |churn: &mut Churn| {
+            let before = churn.contended();
+            churn.run(HEAT_ROUNDS);
+            (churn.contended() - before) as f64 / (2.0 * pairs)
+        };
+        // The bump pointer is rewound each round, so its blocks cannot live longer.
+        let baselines = &BASELINES[..if lifetime == 1 { 3 } else { 2 }];
+        let baseline = |&(_, kind): &(_, _)| Churn::baseline(device, shape, kind, false);
+        let mut ours = Churn::ours(device, shape);
+        let mut theirs: Vec<_> = baselines.iter().map(baseline).collect();
+        let mut heats = Vec::new();
+        for churn in std::iter::once(&mut ours).chain(&mut theirs) {
+            (0..WARM_UP_ROUNDS).for_each(|_| churn.run(1));
+            heats.push(move || churn.run(HEAT_ROUNDS));
+        }
+        let mut heats: Vec<_> = heats.iter_mut().map(|heat| heat as _).collect();
+        let times = race(11, &mut heats);
 
         println!("\n{workload:20} ns a pair  heap's speed  contended atomics an operation  faults");
         let print = |name: &str, time: f64, contended: f64, faults: u32| {
@@ -57,9 +67,9 @@ pub fn speed(device: &Device) {
         };
         let contended = contended_per_operation(&mut ours);
         print("heap", times[0], contended, ours.faults());
-        for (index, (name, kind)) in BASELINES.into_iter().enumerate() {
-            let mut counted = Churn::baseline(device, sizes, kind, true);
-            counted.run(3);
+        for (index, &(name, kind)) in baselines.iter().enumerate() {
+            let mut counted = Churn::baseline(device, shape, kind, true);
+            counted.run(3 * lifetime);
             let contended = contended_per_operation(&mut counted);
             print(name, times[index + 1], contended, theirs[index].faults());
         }

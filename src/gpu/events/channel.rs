@@ -49,8 +49,7 @@ impl Channel {
         catching(device, || {
             let buffer = |size| new_buffer(device, "event ring", size, BufferUsages::STORAGE);
             let (ring, outbox) = (buffer(RING_BYTES), buffer(size_of::<Event>() as u64));
-            let source = wire::library(rate_limit, 0, 0)
-                + include_str!("../../../shaders/events/relay.wgsl");
+            let source = wire::relay(rate_limit);
             Self {
                 relay: Kernels::new(device, &source, &["relay"], &[&ring, &outbox]),
                 reader: Mutex::new(Reader {
@@ -78,9 +77,7 @@ impl Channel {
             let mut encoder = self.device.create_command_encoder(&Default::default());
             let bytes = bytemuck::bytes_of(event);
             record_write(&self.device, &mut encoder, &self.outbox, 0, bytes);
-            let mut pass = encoder.begin_compute_pass(&Default::default());
-            self.relay.dispatch(&mut pass, "relay", 1, 1);
-            drop(pass);
+            self.relay.run(&mut encoder, &[("relay", 1)]);
             self.device.queue().submit([encoder.finish()]);
         })
     }
@@ -137,12 +134,17 @@ impl Channel {
 
         let ring: &Ring = bytemuck::from_bytes(bytes);
         ring.accepted().for_each(&mut reader.handler);
-        let delivered = ring.accepted().len() as u64;
+        ring.set_aside().for_each(|event| (reader.handler)(&event));
+        let accepted = ring.accepted().len() as u64;
+        let delivered = accepted + ring.set_aside().len() as u64;
+        // A heap's events make no attempt that could be refused.
+        let granted = accepted.saturating_sub(ring.pressures_in_ring.into());
         let attempts: u64 = ring.attempts.iter().copied().map(u64::from).sum();
         let excess = |count: &u32| u64::from(count.saturating_sub(self.rate_limit));
         let mut stats = lock(&self.stats);
         stats.delivered += delivered;
-        stats.dropped += attempts.saturating_sub(delivered);
+        stats.dropped += attempts.saturating_sub(granted);
+        stats.dropped += u64::from(ring.pressures_lost);
         stats.rate_limited += ring.attempts.iter().map(excess).sum::<u64>();
         Ok(())
     }

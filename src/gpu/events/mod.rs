@@ -14,6 +14,11 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
+#[cfg(test)]
+pub(crate) fn wgsl_for_tests(group: u32, binding: u32) -> String {
+    wire::library(wire::CAPACITY, group, binding)
+}
+
 /// How an [`EventRing`] is polled and limited. [`EventRing::new`] checks every value.
 #[derive(Clone, Copy, Debug)]
 #[must_use]

@@ -6,6 +6,8 @@ use std::fmt;
 
 pub(super) const CAPACITY: u32 = 256;
 const KIND_BUCKETS: usize = 64;
+/// How many heaps can have a pressure event waiting beside a full ring.
+const RESERVE: usize = 256;
 
 /// One event: exactly 1,024 bytes, in Rust and in WGSL.
 #[derive(Clone, Copy, PartialEq, Eq, Pod, Zeroable)]
@@ -47,6 +49,10 @@ pub(super) struct Ring {
     pub tail: u32,
     pub clock: u32,
     pub attempts: [u32; KIND_BUCKETS],
+    pub pressures_in_ring: u32,
+    pub pressures_lost: u32,
+    pub reserved: u32,
+    pub reserve: [[u32; 5]; RESERVE],
     pub events: [Event; CAPACITY as usize],
 }
 
@@ -56,6 +62,20 @@ impl Ring {
         let count = self.head.wrapping_sub(self.tail).min(CAPACITY);
         (0..count).map(|n| &self.events[(self.tail.wrapping_add(n) % CAPACITY) as usize])
     }
+
+    /// The pressure events that found the ring full, and so come after all of its own.
+    pub(super) fn set_aside(&self) -> impl ExactSizeIterator<Item = Event> {
+        let records = self.reserve.iter().take(self.reserved as usize);
+        records.map(|&[timestamp, ref words @ ..]| {
+            let mut payload = [0; Event::PAYLOAD_WORDS];
+            payload[..words.len()].copy_from_slice(words);
+            Event {
+                timestamp,
+                kind: Event::PRESSURE,
+                payload,
+            }
+        })
+    }
 }
 
 pub(super) fn library(rate_limit: u32, group: u32, binding: u32) -> String {
@@ -63,12 +83,18 @@ pub(super) fn library(rate_limit: u32, group: u32, binding: u32) -> String {
         ("CAPACITY", CAPACITY),
         ("PAYLOAD_WORDS", Event::PAYLOAD_WORDS as u32),
         ("KIND_BUCKETS", KIND_BUCKETS as u32),
+        ("RESERVE", RESERVE as u32),
         ("RATE_LIMIT", rate_limit),
         ("PRESSURE", Event::PRESSURE),
     ];
     wgsl_constants("EVENT", constants)
         + &wgsl_storage(group, binding, "event_ring: event_Ring")
         + include_str!("../../../shaders/events/log.wgsl")
+}
+
+/// The kernel that logs the host's events.
+pub(super) fn relay(rate_limit: u32) -> String {
+    library(rate_limit, 0, 0) + include_str!("../../../shaders/events/relay.wgsl")
 }
 
 #[cfg(test)]
@@ -78,10 +104,15 @@ mod tests {
 
     #[test]
     fn rust_and_wgsl_lay_events_out_alike() {
-        let module = &parse(&library(1, 0, 0));
+        let module = &parse(&relay(1));
         assert_eq!(size_of::<Event>(), 1024);
         assert_same_layout! { module, "event_Event", Event { timestamp, kind, payload } }
-        assert_same_layout! { module, "event_Ring", Ring { head, tail, clock, attempts, events } }
+        assert_same_layout! {
+            module, "event_Ring", Ring {
+                head, tail, clock, attempts, pressures_in_ring, pressures_lost, reserved, reserve,
+                events
+            }
+        }
     }
 
     #[test]

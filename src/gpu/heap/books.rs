@@ -1,4 +1,4 @@
-//! The host's twins of the structs in `shaders/heap/state.wgsl`, which describes their fields.
+//! The host's twins of the structs in `shaders/heap`, which describes their fields.
 
 use bytemuck::{Pod, Zeroable};
 
@@ -32,13 +32,13 @@ counters! {
     Transfers "TRANSFERS",
     Sweeps "SWEEPS",
     IdleBlocks "IDLE_BLOCKS",
-    BumpedUnits "BUMPED_UNITS",
-    ListedUnits "LISTED_UNITS",
+    Stock "STOCK",
+    ClearedUnits "CLEARED_UNITS",
 }
 
 pub(super) const COUNTERS: usize = COUNTER_NAMES.len();
 
-/// The first counters are kept in each list; `collect` derives the rest.
+/// The first counters are kept in each of a node pool's lists; `collect` derives the rest.
 pub(super) const OUTCOMES: usize = Counter::Allocations as usize;
 
 #[derive(Clone, Copy, Default, Pod, Zeroable)]
@@ -60,34 +60,22 @@ pub(super) struct List {
     pub outcomes: [u32; OUTCOMES],
 }
 
-#[derive(Clone, Copy, Default, Pod, Zeroable)]
-#[repr(C)]
-pub(super) struct ClassRecord {
-    pub units: u32,
-    pub demand: u32,
-    pub recent: u32,
-    pub quota: i32,
-    pub victim: u32,
-}
-
-#[derive(Clone, Copy, Default, Pod, Zeroable)]
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 #[repr(C)]
 pub(super) struct Header {
     pub generation: u32,
-    pub arm: u32,
     pub pressure: u32,
-    pub sweeping: u32,
+    pub high_water: u32,
+    pub bump_room: u32,
+    pub live: u32,
+    pub free_blocks: u32,
+    pub clear_budget: i32,
+    pub main_hole: u32,
+    pub arm: u32,
+    pub cleared_slots: u32,
     pub next_arm: u32,
-    pub sweep_forced: u32,
     pub expire_age: u32,
     pub expire_before: u32,
-    pub high_water: u32,
-    pub live: u32,
-    pub listed: u32,
-    pub loose: u32,
-    pub unlisted: u32,
-    pub free_floor: u32,
-    pub bump_room: u32,
     pub totals: [[u32; 2]; COUNTERS],
     pub trials: [Trial; ARMS],
     pub round: [u32; COUNTERS],

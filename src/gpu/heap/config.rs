@@ -1,7 +1,6 @@
 //! What a user chooses about a heap.
 
 use crate::gpu::EventRing;
-use crate::size_class::MAX_SMALL;
 
 /// The shape of a [`Heap`](super::Heap). [`Heap::new`](super::Heap::new) checks every value.
 ///
@@ -19,6 +18,7 @@ pub struct HeapConfig<'a> {
     pub(super) max_block: u32,
     pub(super) lists: u32,
     pub(super) list_depth: u32,
+    pub(super) clear_budget: u64,
     pub(super) events: Option<&'a EventRing>,
 }
 
@@ -29,7 +29,7 @@ pub(super) enum Shape {
 }
 
 impl<'a> HeapConfig<'a> {
-    /// A heap of `bytes` bytes, up to 128 MiB, for blocks of any size up to 32 KiB.
+    /// A heap of `bytes` bytes, up to the device's binding limit, for blocks of any size.
     ///
     /// `name` is a lower-case identifier, and the prefix of the heap's WGSL: a heap named `meshes`
     /// has `meshes_alloc` and `MESHES_NULL`.
@@ -37,9 +37,10 @@ impl<'a> HeapConfig<'a> {
         Self {
             name,
             shape: Shape::Variable { bytes },
-            max_block: MAX_SMALL as u32,
+            max_block: 1 << 20,
             lists: 256,
             list_depth: 256,
+            clear_budget: 0,
             events: None,
         }
     }
@@ -56,8 +57,7 @@ impl<'a> HeapConfig<'a> {
         }
     }
 
-    /// The largest request to serve, up to the default of 32 KiB. A smaller one means less
-    /// bookkeeping and a cheaper `collect`. A node pool ignores it.
+    /// The largest request to serve, up to 64 MiB. The default is 1 MiB. A node pool ignores it.
     pub fn max_block(mut self, bytes: u32) -> Self {
         self.max_block = bytes;
         self
@@ -69,11 +69,18 @@ impl<'a> HeapConfig<'a> {
         self
     }
 
-    /// The most blocks of one size that a list keeps in stock, from 8 to 4,096; a heap that is small
-    /// or has many sizes may keep fewer.
-    /// The default is 256. Allocations beyond it in one round use the shared list.
+    /// The most nodes that one of a node pool's lists keeps in stock, from 8 to 4,096; a small pool
+    /// may keep fewer. The default is 256. Allocations beyond it in one round use the shared list.
     pub fn list_depth(mut self, blocks: u32) -> Self {
         self.list_depth = blocks;
+        self
+    }
+
+    /// How many bytes of freed memory each collect may clear, so that zeroed allocations need not.
+    /// The default is none. It is spent in whole nodes, or in steps of 512 bytes, and rounded up to
+    /// one of those.
+    pub fn clear_budget(mut self, bytes: u64) -> Self {
+        self.clear_budget = bytes;
         self
     }
 

@@ -1,26 +1,30 @@
 //! The in-shader heap: its buffers, its WGSL and its passes.
 
+mod blueprint;
 mod books;
 mod config;
 mod geometry;
+mod host;
+mod monitor;
 mod source;
 mod stats;
 mod tuner;
 
+pub use blueprint::Blueprint;
 pub use config::HeapConfig;
 pub use stats::{HeapStats, Pressure};
 
 use super::device::{HeldDevice, catching, new_buffer, read_buffer, record_write};
 use super::error::{Error, check_range};
-use super::kernels::{Kernels, bind_entry, layout_entry};
+use super::kernels::{Kernels, bind_entry, layout_entry, storage_entry};
 use books::Header;
 use bytemuck::cast_slice;
-use geometry::Geometry;
-use source::{EXPIRE_UNITS, LANES};
+use host::Server;
+use monitor::Monitor;
+use source::Dispatch;
 use std::mem::offset_of;
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
-use tuner::Tuner;
+use std::sync::{Mutex, OnceLock, PoisonError};
 use wgpu::{BindGroupEntry, BindGroupLayoutEntry, Buffer, BufferUsages, CommandEncoder, Device};
 
 /// Memory that compute shaders allocate and free themselves.
@@ -54,13 +58,14 @@ use wgpu::{BindGroupEntry, BindGroupLayoutEntry, Buffer, BufferUsages, CommandEn
 #[derive(Debug)]
 pub struct Heap {
     device: HeldDevice,
-    name: String,
     id: u32,
-    geometry: Geometry,
+    blueprint: Blueprint,
     data: Buffer,
     books: Buffer,
     kernels: Kernels,
-    tuner: Mutex<Tuner>,
+    collect: Vec<Dispatch>,
+    server: OnceLock<Server>,
+    monitor: Mutex<Monitor>,
     generation: AtomicU64,
 }
 
@@ -71,34 +76,33 @@ impl Heap {
     /// If a value in `config` is beyond its limit or the device's, or the device is out of memory.
     pub fn new(device: &Device, config: &HeapConfig<'_>) -> Result<Self, Error> {
         static NEXT_ID: AtomicU32 = AtomicU32::new(0);
-        let name = config.name;
-        check_name(name)?;
-        let geometry = Geometry::new(config, &device.limits())?;
+        let limits = device.limits();
+        let max_bytes = (limits.max_storage_buffer_binding_size).min(limits.max_buffer_size);
+        let blueprint = Blueprint::new(config, max_bytes)?;
         let id = NEXT_ID.fetch_add(1, Relaxed);
         catching(device, || {
-            let drawable = BufferUsages::VERTEX | BufferUsages::INDEX;
-            let size = geometry.bytes(geometry.units);
-            let data = new_buffer(device, name, size, BufferUsages::STORAGE | drawable);
-            let books = new_buffer(device, name, geometry.books_bytes(), BufferUsages::STORAGE);
-            let (queue, pages) = (device.queue(), geometry.opening_pages());
-            queue.write_buffer(&books, 0, &geometry.opening_books());
-            queue.write_buffer(&books, geometry.bump_slots_offset(), cast_slice(&pages));
+            let buffer = |size, usage| new_buffer(device, config.name, size, usage);
+            let drawable = BufferUsages::VERTEX | BufferUsages::INDEX | BufferUsages::INDIRECT;
+            let data = buffer(blueprint.data_bytes(), BufferUsages::STORAGE | drawable);
+            let books = buffer(blueprint.books_bytes(), BufferUsages::STORAGE);
+            (device.queue()).write_buffer(&books, 0, &blueprint.opening_books());
 
-            let source = source::passes(&geometry, id, config.events.map(|ring| ring.wgsl(0, 2)));
-            let mut entry_points = vec!["settle", "publish", "refill", "expire"];
-            if geometry.sweeps() {
-                entry_points.extend(["survey", "carve"]);
-            }
+            let geometry = &blueprint.geometry;
+            let source = source::passes(geometry, id, config.events.map(|ring| ring.wgsl(0, 2)));
+            let collect = blueprint.collect_dispatches();
+            let mut entry_points: Vec<_> = collect.iter().map(|dispatch| dispatch.0).collect();
+            entry_points.push(source::expire_dispatch(geometry).0);
             let mut buffers = vec![&data, &books];
             buffers.extend(config.events.map(|ring| ring.buffer()));
             Self {
                 kernels: Kernels::new(device, &source, &entry_points, &buffers),
-                tuner: Mutex::new(Tuner::new(device)),
+                monitor: Mutex::new(Monitor::new(device, &books, geometry)),
+                server: OnceLock::new(),
                 generation: AtomicU64::new(0),
                 device: HeldDevice::new(device),
-                name: name.into(),
                 id,
-                geometry,
+                blueprint,
+                collect,
                 data,
                 books,
             }
@@ -108,10 +112,11 @@ impl Heap {
     /// The WGSL library to put before or after your own code. It declares two storage buffers in
     /// `group`, at `binding` and the one after.
     pub fn wgsl(&self, group: u32, binding: u32) -> String {
-        source::library(&self.geometry, &self.name, group, binding)
+        self.blueprint.wgsl(group, binding)
     }
 
-    /// The two buffers, for a bind group.
+    /// The two buffers, for a bind group. An automatic layout has both only if the shader allocates,
+    /// frees or calls `heap_use_bindings()`.
     pub fn bind_entries(&self, binding: u32) -> [BindGroupEntry<'_>; 2] {
         [
             bind_entry(binding, &self.data),
@@ -124,33 +129,41 @@ impl Heap {
         [binding, binding + 1].map(layout_entry)
     }
 
-    /// Records the pass that starts a new generation. It makes freed blocks allocatable, refills
-    /// and rebalances the lists, coalesces if memory is short, and updates the statistics.
+    /// The WGSL for a shader of any stage that only reads blocks: `heap_word` and the loads. It
+    /// declares one read-only storage buffer.
+    pub fn read_only_wgsl(&self, group: u32, binding: u32) -> String {
+        self.blueprint.read_only_wgsl(group, binding)
+    }
+
+    /// The buffer of [`read_only_wgsl`](Self::read_only_wgsl), for a bind group.
+    pub fn read_only_bind_entry(&self, binding: u32) -> BindGroupEntry<'_> {
+        bind_entry(binding, &self.data)
+    }
+
+    /// The same, for an explicit bind group layout.
+    pub fn read_only_layout_entry(
+        binding: u32,
+        visibility: wgpu::ShaderStages,
+    ) -> BindGroupLayoutEntry {
+        storage_entry(binding, visibility, true)
+    }
+
+    /// Records the pass that starts a new generation. It makes freed blocks allocatable, joins them
+    /// to their free neighbours, clears some if there is a budget, and updates the statistics.
     ///
     /// It never waits, and any number may be recorded in one encoder.
     pub fn collect(&self, encoder: &mut CommandEncoder) {
-        let geometry = &self.geometry;
-        let mut pass = encoder.begin_compute_pass(&Default::default());
-        let mut run = |entry_point, invocations: u32, rows| {
-            (self.kernels).dispatch(&mut pass, entry_point, invocations.div_ceil(LANES), rows);
-        };
-        run("settle", geometry.lists, geometry.rows());
-        if geometry.sweeps() {
-            run("survey", geometry.pages(), 1);
-            run("carve", geometry.pages(), 1);
-        }
-        run("publish", LANES, 1);
-        run("refill", geometry.lists, geometry.rows());
-        drop(pass);
+        self.kernels.run(encoder, &self.collect);
         self.generation.fetch_add(1, Relaxed);
-        if let Ok(mut tuner) = self.tuner.try_lock() {
-            tuner.step(&self.device, encoder, &self.books, geometry.header_offset());
+        if let Ok(mut monitor) = self.monitor.try_lock()
+            && monitor.receive(&self.device)
+        {
+            monitor.request(encoder);
         }
     }
 
-    /// Records a [`collect`](Self::collect) that coalesces even if memory is not short.
+    /// The same as [`collect`](Self::collect), which always coalesces.
     pub fn coalesce(&self, encoder: &mut CommandEncoder) {
-        self.set(encoder, offset_of!(Header, sweep_forced), &[1]);
         self.collect(encoder);
     }
 
@@ -176,10 +189,16 @@ impl Heap {
         // frees nothing early if a later one is submitted first.
         let age = u32::try_from(now - generation).unwrap_or(u32::MAX);
         let limits = [age, generation as u32];
-        self.set(encoder, offset_of!(Header, expire_age), &limits);
-        let groups = self.geometry.units.div_ceil(EXPIRE_UNITS);
-        let mut pass = encoder.begin_compute_pass(&Default::default());
-        self.kernels.dispatch(&mut pass, "expire", groups, 1);
+        let offset = offset_of!(Header, expire_age) as u64;
+        record_write(
+            &self.device,
+            encoder,
+            &self.books,
+            offset,
+            cast_slice(&limits),
+        );
+        let expire = source::expire_dispatch(&self.blueprint.geometry);
+        self.kernels.run(encoder, &[expire]);
         Ok(())
     }
 
@@ -188,13 +207,34 @@ impl Heap {
     /// # Errors
     /// If the device is lost.
     pub fn stats(&self) -> Result<HeapStats, Error> {
-        let start = self.geometry.header_offset();
-        let bytes = start..start + size_of::<Header>() as u64;
-        let header = read_buffer(&self.device, &self.books, bytes)?;
-        Ok(HeapStats::new(&header[0], &self.geometry))
+        let bytes = 0..Blueprint::STATS_BYTES as u64;
+        (self.blueprint).stats(&read_buffer(&self.device, &self.books, bytes)?)
     }
 
-    /// The buffer that the blocks lie in. It can be copied, and drawn as vertices or indices.
+    /// The latest statistics to have reached the host. It never waits, so it suits a render loop.
+    ///
+    /// They lag by the frames in flight, and [`HeapStats::collects`] tells by how much. If no newer
+    /// ones are on their way, this submits a small copy to fetch them.
+    pub fn latest_stats(&self) -> HeapStats {
+        // A lost device leaves the last statistics standing.
+        let _ = self.device.poll(wgpu::PollType::Poll);
+        let mut monitor = self.monitor.lock().unwrap_or_else(PoisonError::into_inner);
+        let idle = monitor.receive(&self.device);
+        let stats = HeapStats::new(monitor.latest(), &self.blueprint.geometry);
+        if idle && stats.collects != self.generation() as u32 {
+            let _ = catching(&self.device, || {
+                let mut encoder = self.device.create_command_encoder(&Default::default());
+                monitor.request(&mut encoder);
+                // Submitting runs callbacks, which may come back here.
+                drop(monitor);
+                self.device.queue().submit([encoder.finish()]);
+            });
+        }
+        stats
+    }
+
+    /// The buffer that the blocks lie in. It can be copied, drawn as vertices or indices, and used
+    /// for indirect arguments. A few KiB that belong to no block may follow the capacity.
     pub fn buffer(&self) -> &Buffer {
         &self.data
     }
@@ -202,46 +242,22 @@ impl Heap {
     /// Where a handle's block starts in [`buffer`](Self::buffer); `None` if the handle is null or
     /// points outside it. This does not tell whether the block is live.
     pub fn byte_offset(&self, handle: u32) -> Option<u64> {
-        let unit = (handle % (1 << self.geometry.index_bits())).checked_sub(1)?;
-        (unit < self.geometry.units).then(|| self.geometry.bytes(unit))
+        self.blueprint.byte_offset(handle)
     }
 
     /// The size of the heap in bytes.
     pub fn capacity_bytes(&self) -> u64 {
-        self.data.size()
+        let geometry = &self.blueprint.geometry;
+        geometry.bytes(geometry.units)
     }
 
-    /// The GPU memory that the heap uses besides, for its lists and block states.
+    /// The GPU memory that the heap uses besides, for its books.
     pub fn overhead_bytes(&self) -> u64 {
-        self.books.size()
+        self.books.size() + self.blueprint.geometry.guard_bytes
     }
 
     /// A number that tells this heap's [`Pressure`] events from those of others.
     pub fn id(&self) -> u32 {
         self.id
     }
-
-    fn set(&self, encoder: &mut CommandEncoder, header_field: usize, words: &[u32]) {
-        let offset = self.geometry.header_offset() + header_field as u64;
-        record_write(
-            &self.device,
-            encoder,
-            &self.books,
-            offset,
-            cast_slice(words),
-        );
-    }
-}
-
-fn check_name(name: &str) -> Result<(), Error> {
-    let allowed = |c: char| matches!(c, 'a'..='z' | '0'..='9' | '_');
-    if name.starts_with(|c: char| c.is_ascii_lowercase())
-        && name.chars().all(allowed)
-        && name != "event"
-    {
-        return Ok(());
-    }
-    Err(Error::Invalid(format!(
-        "a heap's name is a lower-case identifier other than \"event\", but this is {name:?}"
-    )))
 }

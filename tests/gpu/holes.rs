@@ -1,0 +1,98 @@
+//! A heap of any sizes serves whatever fits. The driver checks every refusal against its model.
+
+use crate::driver::{Action, Driver, INVOCATIONS, MAX_BLOCK};
+use crate::heap::{MIB, small_heap};
+use banditalloc::gpu::HeapConfig;
+use banditalloc::gpu::wgpu::Device;
+
+crate::tests![
+    memory_freed_as_one_size_serves_another,
+    holes_between_live_blocks_serve_any_smaller_size,
+    freed_pages_serve_small_requests_the_first_time,
+    no_size_starves_beside_a_busy_one,
+    the_last_hole_is_found_after_thousands_have_gone,
+    the_largest_heap_is_filled_with_the_largest_blocks,
+];
+
+fn memory_freed_as_one_size_serves_another(device: &Device) {
+    let mut driver = Driver::new(device, &small_heap());
+    for bytes in [16, 32_768, 48, MAX_BLOCK, 5120, 32, 100_000, 16] {
+        let count = MIB as usize / bytes as usize;
+        let handles = driver.alloc(count, bytes);
+        assert_eq!(handles.len(), count, "blocks of {bytes}");
+        driver.free(&handles);
+        driver.collect();
+    }
+}
+
+fn holes_between_live_blocks_serve_any_smaller_size(device: &Device) {
+    let mut driver = Driver::new(device, &small_heap());
+    // Holes within a leaf, across leaves and across pages.
+    for (period, sizes) in [(7, [96, 32]), (41, [640, 64]), (6001, [96_000, 16])] {
+        let all = driver.alloc(INVOCATIONS, 16);
+        let stays = |&handle: &u32| driver.granule(handle).is_multiple_of(period);
+        let (kept, freed): (Vec<_>, Vec<_>) = all.into_iter().partition(stays);
+        driver.free(&freed);
+        driver.collect();
+        for bytes in sizes {
+            let count = INVOCATIONS / period * ((period - 1) * 16 / bytes as usize);
+            let handles = driver.alloc(count, bytes);
+            assert_eq!(handles.len(), count, "blocks of {bytes}");
+            driver.free(&handles);
+            driver.collect();
+        }
+        driver.free(&kept);
+        driver.collect();
+    }
+}
+
+/// A full heap of 4 KiB blocks, of which one in `period` is then kept.
+fn thinned(device: &Device, period: usize) -> Driver {
+    let mut driver = Driver::new(device, &HeapConfig::new("heap", 16 * MIB));
+    let mut handles = driver.alloc(4096, 4096);
+    handles.retain(|&handle| driver.granule(handle) / 256 % period != period - 1);
+    driver.free(&handles);
+    assert_eq!(driver.collect().bump_bytes, 0);
+    driver
+}
+
+fn freed_pages_serve_small_requests_the_first_time(device: &Device) {
+    let mut driver = thinned(device, 8);
+    let sizes: Vec<_> = (0..200).map(|n| 16 << (n % 8)).collect();
+    assert!(!driver.spread(Action::Alloc, &sizes).contains(&0));
+    assert!(driver.heap.overhead_bytes() * 100 <= 16 * MIB * 15);
+}
+
+fn no_size_starves_beside_a_busy_one(device: &Device) {
+    let mut driver = thinned(device, 2);
+    for _ in 0..10 {
+        let sizes = [[4096; 63].as_slice(), &[16]].concat();
+        let handles = driver.spread(Action::Alloc, &sizes);
+        assert!(!handles.contains(&0));
+        driver.free(&handles[..63]);
+        driver.collect();
+    }
+}
+
+/// The tree must keep up with the holes that go, or one search would have to correct it all.
+fn the_last_hole_is_found_after_thousands_have_gone(device: &Device) {
+    let mut driver = Driver::new(device, &HeapConfig::new("heap", 16 * MIB));
+    let mut handles = driver.alloc(32_768, 512);
+    handles.retain(|&handle| driver.granule(handle).is_multiple_of(64));
+    driver.free(&handles);
+    assert_eq!(driver.collect().free_blocks, 16_384);
+    assert_eq!(driver.alloc(16_383, 512).len(), 16_383);
+    assert_eq!(driver.alloc(1, 512).len(), 1);
+    assert_eq!(driver.collect().free_blocks, 0);
+}
+
+fn the_largest_heap_is_filled_with_the_largest_blocks(device: &Device) {
+    let limit = device.limits().max_storage_buffer_binding_size;
+    let mut driver = Driver::new(device, &HeapConfig::new("heap", limit));
+    let mut handles = driver.alloc(200, MAX_BLOCK);
+    assert_eq!(handles.len() as u64, limit / MIB);
+    handles.retain(|&handle| driver.granule(handle) >> 16 & 3 != 3);
+    driver.free(&handles);
+    driver.collect();
+    assert_eq!(driver.alloc(200, MAX_BLOCK - 100_000).len(), handles.len());
+}
