@@ -14,7 +14,7 @@ const TOP: i32 = 70;
 const BAR: i32 = 12;
 const GAP: i32 = 8;
 /// Okabe and Ito's colours, which colour-blind readers can tell apart.
-const COLOURS: [RGBColor; 6] = [
+pub const COLOURS: [RGBColor; 6] = [
     RGBColor(0, 114, 178),
     RGBColor(230, 159, 0),
     RGBColor(0, 158, 115),

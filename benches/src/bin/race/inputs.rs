@@ -7,6 +7,9 @@ use serde::Deserialize;
 use std::fs;
 use std::path::{Path, PathBuf};
 
+/// Where the input lies, in the target directory.
+pub const DIR: &str = "race-inputs";
+
 /// Dependencies of the runner, so their source is already on disk.
 const SOURCE_CRATES: [&str; 2] = ["clap_builder", "serde_json"];
 

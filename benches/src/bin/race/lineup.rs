@@ -10,7 +10,7 @@ use std::env::consts::EXE_SUFFIX;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-const OURS: &str = "banditalloc";
+pub const OURS: &str = "banditalloc";
 
 /// A copy of our binary, with our environment. Whatever sets the two apart is noise.
 pub const CONTROL: &str = "control";
@@ -53,21 +53,30 @@ impl Contestant {
     }
 }
 
-/// The learner off, which is the baseline, then on, then replaced by each arm in turn.
-fn ablation(binary: &Path) -> Vec<Contestant> {
-    let setting = |label: &str, learn: &str, arm: Option<usize>| {
+/// The fixed purge delays that the learner races on services, in milliseconds. The first is the
+/// default, and so the baseline.
+const PURGE_DELAYS: [u32; 4] = [1000, 125, 500, 2500];
+
+/// The learner off, which is the baseline, then on, then replaced by each fixed setting in turn.
+fn ablation(binary: &Path, on_services: bool) -> Vec<Contestant> {
+    let setting = |label: &str, learn: &str, fixed: Option<(&str, String)>| {
         let mut contestant = Contestant::new(label, binary.into());
-        let arm = arm.map(|arm| ("BANDITALLOC_ARM".into(), arm.to_string()));
-        contestant
-            .env
-            .insert("BANDITALLOC_LEARN".into(), learn.into());
-        contestant.env.extend(arm);
+        let variables = fixed.into_iter().chain([("LEARN", learn.into())]);
+        let named = |(name, value)| (format!("BANDITALLOC_{name}"), value);
+        contestant.env.extend(variables.map(named));
         contestant
     };
-    let arms =
-        (0..banditalloc::ARM_COUNT).map(|arm| setting(&format!("arm-{arm}"), "off", Some(arm)));
-    let switched = ["off", "on"].map(|learn| setting(learn, learn, None));
-    switched.into_iter().chain(arms).collect()
+    let fixed = |label: String, name, value| setting(&label, "off", Some((name, value)));
+    let mut contestants = if on_services {
+        let delay = |ms: u32| fixed(format!("{ms}-ms"), "PURGE_MS", ms.to_string());
+        Vec::from(PURGE_DELAYS.map(delay))
+    } else {
+        let arm = |arm: usize| fixed(format!("arm-{arm}"), "ARM", arm.to_string());
+        let arms = (0..banditalloc::ARM_COUNT).map(arm);
+        Vec::from_iter([setting("off", "off", None)].into_iter().chain(arms))
+    };
+    contestants.insert(1, setting("on", "on", None));
+    contestants
 }
 
 /// The contestants that the options ask for, built and ready to run.
@@ -96,7 +105,7 @@ pub fn assemble(options: &Options, target_dir: &Path) -> Result<Vec<Contestant>>
         binaries.push(format!("contestant-{original}"));
     }
     if options.ablation {
-        contestants = ablation(&contestants[0].binary);
+        contestants = ablation(&contestants[0].binary, options.selects_only_services());
     }
     let mut revisions = Vec::new();
     for name in &options.against {
@@ -145,4 +154,41 @@ pub fn assemble(options: &Options, target_dir: &Path) -> Result<Vec<Contestant>>
         );
     }
     Ok(contestants)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use clap::Parser;
+
+    #[test]
+    fn an_ablation_fixes_what_the_workloads_depend_on() {
+        let lineup = |workloads| {
+            let options = Options::parse_from(["race", "--ablation", "-w", workloads]);
+            let describe = |each: Contestant| {
+                let text = format!("{} {:?}", each.label, each.env);
+                text.replace("BANDITALLOC_", "").replace('"', "")
+            };
+            let contestants = ablation(Path::new(OURS), options.selects_only_services());
+            Vec::from_iter(contestants.into_iter().map(describe))
+        };
+        assert_eq!(
+            lineup("service"),
+            [
+                "1000-ms {LEARN: off, PURGE_MS: 1000}",
+                "on {LEARN: on}",
+                "125-ms {LEARN: off, PURGE_MS: 125}",
+                "500-ms {LEARN: off, PURGE_MS: 500}",
+                "2500-ms {LEARN: off, PURGE_MS: 2500}",
+            ]
+        );
+        assert_eq!(
+            lineup("service-pool,syn")[..3],
+            [
+                "off {LEARN: off}",
+                "on {LEARN: on}",
+                "arm-0 {ARM: 0, LEARN: off}"
+            ]
+        );
+    }
 }

@@ -1,16 +1,24 @@
 //! The command line.
 
 use crate::pairing::Pairing;
+use crate::report::Part;
 use banditalloc_benches::contestant::parse_scale;
-use banditalloc_benches::workloads::{self, Workload};
+use banditalloc_benches::workloads::{self, Group, Workload};
 use clap::Parser;
+use clap::builder::ArgPredicate::IsPresent;
 use std::path::PathBuf;
 
 const QUICK_WORKLOADS: &[&str] = &["larson-1", "larson-2", "serde-json"];
 
+/// These keep a report to about eight minutes. The slowest peer takes 50 times as long as mimalloc
+/// on one workload, and an interval needs six rounds, so the budget alone could not.
+const REPORT_SCALE: &str = "0.5";
+const REPORT_BUDGET: &str = "8";
+
 /// Races banditalloc against other allocators.
 #[derive(Parser)]
 #[command(name = "race")]
+#[command(mut_arg("budget", |budget| budget.default_value_if("report", IsPresent, REPORT_BUDGET)))]
 pub struct Options {
     /// Run only larson and one real library
     #[arg(long, conflicts_with = "workloads")]
@@ -24,7 +32,8 @@ pub struct Options {
     /// banditalloc-counted and bump]
     #[arg(short, long, value_name = "LABELS", value_delimiter = ',')]
     pub allocators: Vec<String>,
-    /// Race banditalloc against itself: the learner off, on, and each fixed arm. Implies --probe
+    /// Race banditalloc against itself: the learner off, on, and each fixed arm, with --probe. On
+    /// services alone: the learner against fixed purge delays
     #[arg(long, conflicts_with = "allocators")]
     pub ablation: bool,
     /// Also race this build of a contestant binary
@@ -40,9 +49,10 @@ pub struct Options {
     pub pairing: Pairing,
     /// Lengthen or shorten every run by this factor
     #[arg(short, long, default_value_t = 1.0, value_parser = parse_scale)]
+    #[arg(default_value_if("report", IsPresent, REPORT_SCALE))]
     pub scale: f64,
     /// Sample the cached bytes of the contestants that can report them
-    #[arg(long, default_value_if("ablation", "true", "true"))]
+    #[arg(long)]
     pub probe: bool,
     /// Count instructions, simulated cache misses, page faults and system calls instead of timing.
     /// Needs valgrind and strace
@@ -60,6 +70,16 @@ pub struct Options {
     /// Draw the speed ratios
     #[arg(long, value_name = "FILE.svg")]
     pub chart: Option<PathBuf>,
+    /// Run the manual's races, or just one, and rewrite its tables in docs/benchmarks.md and the
+    /// chart docs/race.svg. The scale is then 0.5 and the budget 8 unless they are given
+    #[arg(long, value_name = "PART", num_args = 0..=1)]
+    #[arg(conflicts_with_all = ["quick", "workloads", "allocators", "ablation", "baseline"])]
+    #[arg(conflicts_with_all = ["probe", "counts", "json", "chart"])]
+    pub report: Option<Vec<Part>>,
+    /// Do not race, but report the samples that an earlier report saved in target/race-report
+    #[arg(long, value_name = "DIR", requires = "report")]
+    #[arg(conflicts_with_all = ["against", "extra", "env", "scale", "rounds", "precision", "budget", "lto"])]
+    pub from: Option<PathBuf>,
 }
 
 /// An environment variable for the contestant called `label`.
@@ -83,6 +103,10 @@ impl Options {
             filters => filters.iter().any(|filter| workload.is_selected_by(filter)),
         };
         workloads::ALL.iter().filter(selected).collect()
+    }
+
+    pub fn selects_only_services(&self) -> bool {
+        (self.selected_workloads().iter()).all(|workload| workload.group == Group::Service)
     }
 }
 
@@ -152,6 +176,19 @@ mod tests {
     }
 
     #[test]
+    fn a_report_shortens_the_runs_unless_told_otherwise() {
+        let parse = |args: &str| {
+            let options = Options::parse_from(args.split(' '));
+            (options.report, options.scale)
+        };
+        assert_eq!(parse("race"), (None, 1.0));
+        assert_eq!(parse("race --report --no-build"), (Some(vec![]), 0.5));
+        assert_eq!(parse("race --report --from dir").0, Some(vec![]));
+        let speed = Some(vec![Part::Speed]);
+        assert_eq!(parse("race --report speed -s 2 -r 7"), (speed, 2.0));
+    }
+
+    #[test]
     fn bad_arguments_are_refused() {
         for bad in [
             "-w nothing",
@@ -162,6 +199,11 @@ mod tests {
             "-s NaN",
             "--extra old",
             "--env system:A",
+            "--report nothing",
+            "--report -w pair",
+            "--report --json file",
+            "--report --from dir --against HEAD",
+            "--from dir",
         ] {
             assert!(selected(&format!("race {bad}")).is_err(), "{bad}");
         }

@@ -22,22 +22,8 @@ pub fn render(summary: &Summary) -> String {
     } = summary;
     let outcomes = || plain(summary).flat_map(|row| &row.results);
     let mut text = format!("Profile {profile}, scale {scale}.\n");
-    if summary.timed().next().is_some() {
-        text +=
-            &format!("\nSpeed against {baseline} (higher is faster), and its 95% interval:\n\n");
-        text += &aligned(&speed(summary));
-    }
-    if outcomes().any(|outcome| outcome.peak_rss_bytes.is_some()) {
-        text += &format!("\nPeak RSS in MiB, and against {baseline} (lower is leaner):\n\n");
-        let mut lines = per_workload(summary, |outcome| {
-            let (bytes, ratio) = outcome.peak_rss_bytes.zip(outcome.ratios.rss_ratio)?;
-            Some(format!("{:.2} {:5.2}×", bytes / MIB, ratio.value))
-        });
-        lines.extend(geomeans(summary, |ratios| {
-            Some(format!("{:.2}×", ratios.rss_ratio?.value))
-        }));
-        text += &aligned(&lines);
-    }
+    text += &speed_table(summary);
+    text += &peak_rss_table(summary);
     if outcomes().any(|outcome| outcome.mean_rss_bytes.is_some()) {
         text += &format!("\nMean RSS in MiB, and against {baseline} (lower is leaner):\n\n");
         let mut lines = per_workload(summary, |outcome| {
@@ -67,22 +53,43 @@ pub fn render(summary: &Summary) -> String {
     ] {
         let mut lines = per_workload(summary, cell);
         lines.retain(has_figures);
-        if lines.len() > 1 {
-            text += &format!("\n{title}:\n\n{}", aligned(&lines));
-        }
+        text += &titled(title, &lines);
     }
-    let lines = figures(summary);
-    if lines.len() > 1 {
-        text += &format!("\nOther figures:\n\n{}", aligned(&lines));
+    text += &titled("Other figures", &figures(summary));
+    text + &goals_table(summary)
+}
+
+/// A table under its title, or nothing if it has only a header.
+fn titled(title: &str, lines: &[Line]) -> String {
+    match lines {
+        [_] => String::new(),
+        _ => format!("\n{title}:\n\n{}", aligned(lines)),
     }
-    let lines = goals(summary);
-    if lines.len() > 1 {
-        text += &format!(
-            "\nGoals in the worst round, with any count of mappings in brackets:\n\n{}",
-            aligned(&lines)
-        );
-    }
-    text
+}
+
+pub fn speed_table(summary: &Summary) -> String {
+    let baseline = &summary.baseline;
+    let title = format!("Speed against {baseline} (higher is faster), and its 95% interval");
+    titled(&title, &speed(summary))
+}
+
+pub fn peak_rss_table(summary: &Summary) -> String {
+    let mut lines = per_workload(summary, |outcome| {
+        let (bytes, ratio) = outcome.peak_rss_bytes.zip(outcome.ratios.rss_ratio)?;
+        Some(format!("{:.2} {:5.2}×", bytes / MIB, ratio.value))
+    });
+    lines.extend(geomeans(summary, |ratios| {
+        Some(format!("{:.2}×", ratios.rss_ratio?.value))
+    }));
+    lines.retain(has_figures);
+    let baseline = &summary.baseline;
+    let title = format!("Peak RSS in MiB, and against {baseline} (lower is leaner)");
+    titled(&title, &lines)
+}
+
+pub fn goals_table(summary: &Summary) -> String {
+    let title = "Goals in the worst round, with any count of mappings in brackets";
+    titled(title, &goals(summary))
 }
 
 fn has_figures(line: &Line) -> bool {
