@@ -3,8 +3,8 @@
 use crate::config::{self as settings, Config};
 use crate::heap::{Corruption, HEAP, Reach, TO_SPANS};
 use crate::life::{self, thread};
-use crate::stats::{Stats, snapshot};
-use crate::{background, refill};
+use crate::stats::{Stats, ThreadStats, snapshot};
+use crate::{alarm, background, refill};
 use std::io;
 
 /// Returns free memory to the operating system now.
@@ -62,8 +62,95 @@ pub fn verify() -> Result<(), Corruption> {
 /// println!("{stats}");
 /// ```
 pub fn stats() -> Stats {
-    life::prepare();
+    // This brings the thread's own counts up to date. A cache that the purger has closed stays so.
+    (thread::for_allocation().and_then(|cache| cache.enter_if_open())).map(|cache| cache.tally());
     snapshot()
+}
+
+/// What the calling thread has allocated and freed, so that a test or a request can measure itself.
+/// It takes no lock. [`ThreadStats`] gives the precision.
+///
+/// ```
+/// # #[global_allocator]
+/// # static GLOBAL: banditalloc::BanditAlloc = banditalloc::BanditAlloc;
+/// let before = banditalloc::thread_stats();
+/// drop(std::hint::black_box(vec![0u8; 8 << 20]));
+/// let after = banditalloc::thread_stats();
+/// assert_eq!((after.allocated_bytes - before.allocated_bytes) >> 20, 8);
+/// assert_eq!((after.freed_bytes - before.freed_bytes) >> 20, 8);
+/// ```
+pub fn thread_stats() -> ThreadStats {
+    thread::for_allocation().map_or_else(ThreadStats::default, |cache| {
+        let (flow, peak_bytes) = cache.enter().tally();
+        ThreadStats {
+            allocated_bytes: flow.allocated(),
+            freed_bytes: flow.freed(),
+            peak_bytes,
+        }
+    })
+}
+
+/// Starts the calling thread's [`ThreadStats::peak_bytes`] from zero.
+///
+/// ```
+/// # #[global_allocator]
+/// # static GLOBAL: banditalloc::BanditAlloc = banditalloc::BanditAlloc;
+/// # use std::hint::black_box;
+/// drop(black_box(vec![0u8; 64 << 20]));
+/// banditalloc::reset_thread_peak();
+/// drop(black_box(vec![0u8; 8 << 20]));
+/// assert_eq!(banditalloc::thread_stats().peak_bytes >> 20, 8);
+/// ```
+pub fn reset_thread_peak() {
+    thread::for_allocation().inspect(|cache| cache.enter().reset_peak());
+}
+
+/// Lowers [`Stats::peak_occupied_bytes`] to what is occupied now, and the profiler's peak likewise.
+///
+/// Occupied pages include those in caches, so a [`purge`] first makes the next peak sharper.
+///
+/// ```
+/// # #[global_allocator]
+/// # static GLOBAL: banditalloc::BanditAlloc = banditalloc::BanditAlloc;
+/// drop(std::hint::black_box(vec![0u8; 64 << 20]));
+/// banditalloc::reset_peak();
+/// assert!(banditalloc::stats().peak_occupied_bytes < 8 << 20);
+/// ```
+pub fn reset_peak() {
+    life::prepare();
+    HEAP.reset_peak();
+    #[cfg(feature = "profile")]
+    crate::profile::reset_peak();
+}
+
+/// Has `callback` run whenever memory is short, so that the program can shed its caches.
+///
+/// It runs when the occupied bytes pass seven eighths of [`Config::limit`], and again once they have
+/// been under three quarters in between. It also runs before the limit refuses an allocation, which
+/// waits up to a second for it and is then tried again.
+///
+/// Each callback has a thread of its own, which the limit never refuses, so it may allocate and take
+/// the program's locks. It stays for the life of the process. A forked child has to register its own.
+///
+/// # Errors
+/// The system's reason for refusing a thread.
+///
+/// ```
+/// # #[global_allocator]
+/// # static GLOBAL: banditalloc::BanditAlloc = banditalloc::BanditAlloc;
+/// static CACHE: std::sync::Mutex<Vec<Vec<u8>>> = std::sync::Mutex::new(Vec::new());
+///
+/// banditalloc::configure(|config| config.limit = Some(64 << 20));
+/// banditalloc::on_near_limit(|| CACHE.lock().unwrap().clear())?;
+/// for _ in 0..200 {
+///     let entry = vec![1; 1 << 20];
+///     CACHE.lock().unwrap().push(entry);
+/// }
+/// # Ok::<(), std::io::Error>(())
+/// ```
+pub fn on_near_limit(callback: impl FnMut() + Send + 'static) -> io::Result<()> {
+    life::prepare();
+    alarm::listen(callback)
 }
 
 /// The settings in force.
@@ -109,6 +196,8 @@ pub fn configure(mut change: impl FnMut(&mut Config)) {
             break;
         }
     }
+    #[cfg(feature = "profile")]
+    crate::profile::sampler::note_settings();
     background::review(false);
 }
 

@@ -36,6 +36,7 @@
 // Without an OS layer nothing allocates from the heap, which stays for the rest of the API.
 #![cfg_attr(not(native), allow(dead_code))]
 
+mod alarm;
 #[cfg(feature = "allocator-api2")]
 mod allocator_api;
 mod background;
@@ -77,9 +78,10 @@ pub use config::Config;
 #[cfg(fuzzing)]
 pub use config::fuzz_settings;
 pub use control::{
-    config, configure, purge, reset_policy, start_background, stats, stop_background, verify,
+    config, configure, on_near_limit, purge, reset_peak, reset_policy, reset_thread_peak,
+    start_background, stats, stop_background, thread_stats, verify,
 };
 pub use global::BanditAlloc;
 pub use heap::Corruption;
 pub use learn::policy::ARM_COUNT;
-pub use stats::{ClassStats, Stats};
+pub use stats::{ClassStats, Stats, ThreadStats};

@@ -4,11 +4,11 @@
 //! them with a jump.
 
 use crate::background::{self, Call};
-use crate::heap::{Block, HEAP, TO_SPANS, beyond_limit};
+use crate::heap::{Block, HEAP, PAGE, TO_SPANS, beyond_limit};
 use crate::life::{self, thread};
-use crate::refill::{self, ThreadCache};
+use crate::refill::{self, Kind, ThreadCache, count_allocation, count_free};
 use crate::size_class::Class;
-use crate::{config, reporting, zeros};
+use crate::{alarm, config, reporting, zeros};
 use core::alloc::Layout;
 
 /// Makes an `attempt` at `size` bytes, and more after freeing what can be freed.
@@ -23,20 +23,24 @@ fn try_harder(size: usize, attempt: &dyn Fn() -> Option<Block>) -> Option<Block>
         HEAP.reclaim(size);
         attempt()
     };
+    thread::run_exit_hook();
     let own = thread::existing();
     own.inspect(|cache| cache.enter().flush(TO_SPANS));
+    let after_collecting =
+        || after_reclaiming().or_else(|| (refill::collect_now(own) > 0).then(after_reclaiming)?);
     let has_limit = || config::current().limit.is_some();
-    after_reclaiming()
-        .or_else(|| (refill::collect_now(own) > 0).then(after_reclaiming)?)
+    after_collecting()
         .or_else(|| {
             has_limit().then(|| beyond_limit(|| reporting::is_under_way().then(attempt)?))?
         })
+        .or_else(|| alarm::refuse(size, after_collecting))
 }
 
 /// Ends a slow path, which moved `large_bytes` past the free lists.
 #[inline]
 fn finish(call: Call, large_bytes: usize) {
     HEAP.settle();
+    alarm::attend();
     background::attend(thread::existing(), call, large_bytes);
 }
 
@@ -55,7 +59,8 @@ fn finish_free(large_bytes: usize) {
 pub(crate) extern "C" fn allocate_small(class: Class) -> Option<Block> {
     let block = persist(class.size(), || match thread::for_allocation() {
         Some(cache) => cache.enter().allocate(class),
-        None => refill::take_one(0, class),
+        None => refill::take_one(0, class)
+            .inspect(|_| count_allocation(None, Kind::Small, class.size())),
     });
     finish(Call::Other, 0);
     block
@@ -72,7 +77,10 @@ pub(crate) unsafe extern "C" fn free_small(block: Block, class: Class) {
     unsafe {
         match thread::for_free() {
             Some(cache) => cache.enter().free(class, block),
-            None => _ = HEAP.give(class, &mut [block], TO_SPANS),
+            None => {
+                count_free(None, Kind::Small, class.size());
+                HEAP.give(class, &mut [block], TO_SPANS);
+            }
         }
     }
     finish_free(0);
@@ -82,10 +90,10 @@ pub(crate) unsafe extern "C" fn free_small(block: Block, class: Class) {
 #[cold]
 #[inline(never)]
 pub(crate) extern "C" fn allocate_large(size: usize, align: usize, zeroed: bool) -> Option<Block> {
-    let entered = thread::existing()
-        .filter(|_| !zeroed)
-        .and_then(ThreadCache::enter_if_open);
+    let own = thread::existing().filter(|_| !zeroed);
+    let entered = own.and_then(ThreadCache::enter_if_open);
     (entered.and_then(|cache| cache.take_buffer(size, align)))
+        .inspect(|_| count_allocation(own, Kind::Large, size.next_multiple_of(PAGE)))
         .or_else(|| allocate_large_slowly(size, align, zeroed))
 }
 
@@ -97,11 +105,16 @@ extern "C" fn allocate_large_slowly(size: usize, align: usize, zeroed: bool) -> 
     if let Some(block) = own.and_then(|cache| cache.enter().allocate_buffer(layout)) {
         // SAFETY: the block is not handed out yet, and is long enough.
         zeroed.then(|| unsafe { zeros::clear(block, size) });
+        count_allocation(own, Kind::Large, size.next_multiple_of(PAGE));
         finish(Call::Other, 0);
         return Some(block);
     }
     let shard = own.map_or(0, ThreadCache::shard);
     let block = persist(size, || HEAP.allocate_large(shard, layout, zeroed));
+    if let Some(block) = block {
+        // SAFETY: the block is not handed out yet.
+        count_allocation(own, Kind::Large, unsafe { HEAP.note_asked(block, size) });
+    }
     finish(Call::Other, size);
     block
 }
@@ -111,11 +124,13 @@ extern "C" fn allocate_large_slowly(size: usize, align: usize, zeroed: bool) -> 
 #[cold]
 #[inline(never)]
 pub(crate) unsafe extern "C" fn free_large(block: Block) {
-    let entered = thread::existing().and_then(ThreadCache::enter_if_open);
+    let own = thread::existing();
+    let entered = own.and_then(ThreadCache::enter_if_open);
     // SAFETY: the caller's promise.
     unsafe {
-        if !entered.is_some_and(|cache| cache.keep_buffer(block)) {
-            free_large_slowly(block);
+        match entered.and_then(|cache| cache.keep_buffer(block)) {
+            Some(bytes) => count_free(own, Kind::Large, bytes),
+            None => free_large_slowly(block),
         }
     }
 }
@@ -127,6 +142,7 @@ pub(crate) unsafe extern "C" fn free_large(block: Block) {
 unsafe extern "C" fn free_large_slowly(block: Block) {
     // SAFETY: the caller's promise.
     finish_free(unsafe {
+        count_free(thread::existing(), Kind::Large, HEAP.asked_bytes(block));
         match thread::existing() {
             Some(cache) => cache.enter().with_buffers(|own| own.free(&HEAP, block)),
             None => HEAP.free_large(block),
@@ -140,7 +156,24 @@ pub(crate) unsafe fn resize_large(block: Block, old: Layout, size: usize) -> Opt
     let shard = thread::for_allocation().map_or(0, ThreadCache::shard);
     // SAFETY: the caller's promise; a failed attempt leaves the block as it was.
     let attempt = || unsafe { HEAP.resize_large(shard, block, old, size) };
-    let block = persist(size, attempt);
+    // SAFETY: the old block is the caller's until an attempt succeeds, and then the new one is.
+    let block = unsafe {
+        let asked = HEAP.asked_bytes(block);
+        persist(size, attempt).inspect(|&block| recount(asked, block, size))
+    };
     finish(Call::Other, size.abs_diff(old.size()));
     block
+}
+
+/// Counts a resize as a free and an allocation, unless it stays within its pages.
+///
+/// # Safety
+/// `block` is a live large block, and the caller's.
+pub(crate) unsafe fn recount(old_bytes: usize, block: Block, size: usize) {
+    // SAFETY: the caller's promise.
+    let new_bytes = unsafe { HEAP.note_asked(block, size) };
+    if new_bytes != old_bytes {
+        count_free(thread::existing(), Kind::Large, old_bytes);
+        count_allocation(thread::existing(), Kind::Large, new_bytes);
+    }
 }

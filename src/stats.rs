@@ -23,12 +23,17 @@ pub struct Stats {
     pub resident_bytes: usize,
     /// The resident pages that hold a live or cached block, or may: what the limit applies to.
     pub occupied_bytes: usize,
-    /// The most that were ever occupied.
+    /// The most that were occupied since the start, or the last [`reset_peak`](crate::reset_peak).
     pub peak_occupied_bytes: usize,
     /// [`Config::limit`](crate::Config::limit).
     pub limit_bytes: Option<usize>,
     /// Live blocks, each rounded up to its size class or to pages.
     pub in_use_bytes: usize,
+    /// The sum of [`ThreadStats::allocated_bytes`] over all threads past and present. A thread
+    /// that has not just called [`thread_stats`](crate::thread_stats) may lag by what its cache can hold.
+    pub allocated_bytes: u64,
+    /// The same for [`ThreadStats::freed_bytes`]. Neither ever falls.
+    pub freed_bytes: u64,
     /// Free blocks in threads' and shards' caches.
     pub cached_bytes: usize,
     /// How often a lock was taken that only some threads share.
@@ -83,6 +88,26 @@ pub struct ClassStats {
     pub policy_changes: u64,
 }
 
+/// What one thread has allocated and freed: see [`thread_stats`](crate::thread_stats).
+///
+/// Sizes are rounded up to their class or to pages, and a `realloc` that changes the rounded size
+/// counts as a free and an allocation. The difference of the two sums is exact, and so is each for
+/// blocks over 32 KiB. A smaller block that the thread frees and reuses without leaving its cache
+/// may be missing from both, unless the feature `hit-counters` is on.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize))]
+#[non_exhaustive]
+pub struct ThreadStats {
+    /// Bytes that the thread has allocated.
+    pub allocated_bytes: u64,
+    /// Bytes that it has freed, whichever thread allocated them.
+    pub freed_bytes: u64,
+    /// The most that their difference has risen since the thread began, or since its last
+    /// [`reset_thread_peak`](crate::reset_thread_peak). It may be off by what the thread's cache can
+    /// hold of small blocks.
+    pub peak_bytes: u64,
+}
+
 impl Stats {
     /// Every size class, smallest first.
     pub fn classes(&self) -> &[ClassStats] {
@@ -130,6 +155,8 @@ pub(crate) fn snapshot() -> Stats {
     let config = *config::current();
     let is_learned = config.learns_purge_delay() && background::is_running();
     let learned_delay = is_learned.then(|| TICK * DELAYS[policy::delay_arm()] as u32);
+    // The heap's figure includes spare room. The tallies do not, but are read one after another.
+    let large = (totals.flow.live_large()).min(usage.large.saturating_sub(totals.buffers));
     Stats {
         purge_delay: learned_delay.or(config.purge_delay),
         purge_delay_changes: is_learned.then(learn::delay_changes),
@@ -138,8 +165,9 @@ pub(crate) fn snapshot() -> Stats {
         occupied_bytes: usage.occupied,
         peak_occupied_bytes: usage.peak_occupied,
         limit_bytes: config.limit,
-        in_use_bytes: usage.large.saturating_sub(totals.buffers)
-            + classes.iter().map(|c| c.in_use_bytes).sum::<usize>(),
+        in_use_bytes: large + classes.iter().map(|c| c.in_use_bytes).sum::<usize>(),
+        allocated_bytes: totals.flow.allocated(),
+        freed_bytes: totals.flow.freed(),
         cached_bytes: usage.stashed
             + totals.buffers
             + classes
@@ -176,6 +204,12 @@ impl fmt::Display for Stats {
             ("peak", self.peak_occupied_bytes),
         ];
         for (label, bytes) in amounts.into_iter().chain(limit) {
+            writeln!(f, "{label:>10} {:>12} KiB", bytes.div_ceil(1024))?;
+        }
+        for (label, bytes) in [
+            ("allocated", self.allocated_bytes),
+            ("freed", self.freed_bytes),
+        ] {
             writeln!(f, "{label:>10} {:>12} KiB", bytes.div_ceil(1024))?;
         }
         let (shard, global) = (self.shard_locks, self.global_locks);

@@ -12,18 +12,22 @@ const LAYERS: &[(&str, &str)] = &[
     ),
     (
         "control",
-        "background checked config heap life refill stats",
+        "alarm background checked config heap life profile refill stats",
     ),
-    ("checked", "fast_path heap life os profile size_class"),
+    (
+        "checked",
+        "config fast_path heap life os profile size_class",
+    ),
     (
         "profile",
-        "config fast_path heap life lock os size_class slow_path sync",
+        "alarm config fast_path heap life lock os size_class slow_path sync",
     ),
     ("fast_path", "cache size_class slow_path zeros"),
     (
         "slow_path",
-        "background config heap life refill reporting size_class zeros",
+        "alarm background config heap life refill reporting size_class zeros",
     ),
+    ("alarm", "config heap life lock os stats"),
     ("life", "background config heap learn lock os refill stats"),
     ("stats", "background config heap learn os refill size_class"),
     ("background", "config heap learn lock os refill sync"),

@@ -10,12 +10,20 @@ pub(crate) use quarantine::empty_quarantine;
 #[cfg(not(feature = "profile"))]
 use crate::fast_path as inner;
 use crate::heap::{Block, HEAP, PAGE, Stray};
-use crate::os;
 #[cfg(feature = "profile")]
 use crate::profile::sampler as inner;
 use crate::size_class::Class;
+use crate::{config, os};
 use core::alloc::Layout;
 use core::fmt::Display;
+use once_cell::race::OnceBool;
+
+/// Whether blocks are checked. They are laid out differently if so, and so the first call decides.
+#[inline]
+pub(crate) fn is_on() -> bool {
+    static IS_ON: OnceBool = OnceBool::new();
+    IS_ON.get_or_init(|| config::checked_switch().unwrap_or(true))
+}
 
 /// No byte of it is zero, text or all ones, which is what overruns mostly write.
 const CANARY: u64 = 0xB7C5_93E1_A9D3_8BF5;
@@ -174,27 +182,26 @@ fn padded(layout: Layout) -> Option<Layout> {
     Layout::from_size_align(layout.size().checked_add(TRAILER)?, layout.align()).ok()
 }
 
-/// Gives `attempt` a second try with the quarantined memory released.
-#[inline(always)]
-fn persist(attempt: impl Fn() -> Option<Block>) -> Option<Block> {
-    attempt().or_else(|| {
-        empty_quarantine();
-        attempt()
-    })
-}
-
 #[inline]
 pub(crate) fn allocate(layout: Layout, zeroed: bool) -> Option<Block> {
+    if !is_on() {
+        return inner::allocate(layout, zeroed);
+    }
     let padded = padded(layout)?;
-    let block = persist(|| inner::allocate(padded, zeroed))?;
+    let block = inner::allocate(padded, zeroed)?;
     // SAFETY: the block is new, and has room.
     Some(unsafe { Found::fresh(block, padded).seal(layout) })
 }
 
 /// # Safety
-/// No other thread uses the block. Whatever else is wrong with the arguments should be reported.
+/// No other thread uses the block. Whatever else is wrong with the arguments should be reported, if
+/// the mode [is on](is_on).
 #[inline]
 pub(crate) unsafe fn free(block: Block, layout: Layout) {
+    if !is_on() {
+        // SAFETY: unchecked, the arguments have to be right.
+        return unsafe { inner::free(block, layout) };
+    }
     let found = Found::at(block, Some(layout.size()));
     // SAFETY: the block is live and has this layout, or the process has ended.
     unsafe {
@@ -208,6 +215,10 @@ pub(crate) unsafe fn free(block: Block, layout: Layout) {
 /// As for [`free`]. `new` has the same alignment as `old`.
 #[inline]
 pub(crate) unsafe fn resize(block: Block, old: Layout, new: Layout) -> Option<Block> {
+    if !is_on() {
+        // SAFETY: unchecked, the arguments have to be right.
+        return unsafe { inner::resize(block, old, new) };
+    }
     let found = Found::at(block, Some(old.size()));
     // SAFETY: the block is live and has the layout `old`, or the process has ended.
     unsafe {
@@ -221,7 +232,7 @@ pub(crate) unsafe fn resize(block: Block, old: Layout, new: Layout) -> Option<Bl
             quarantine::admit(block, old);
             return Some(target);
         }
-        let target = persist(|| inner::resize(block, from, to))?;
+        let target = inner::resize(block, from, to)?;
         Some(Found::fresh(target, to).seal(new))
     }
 }

@@ -1,9 +1,9 @@
 //! Reads the settings from environment variables, without allocating.
 
-use super::{Config, DEFAULT, cgroup};
+use super::values::{delay, is_off, percentage, size, switch, unless_off};
+use super::{Config, DEFAULT, cgroup, misspelling};
 use crate::os;
 use core::ffi::CStr;
-use core::time::Duration;
 
 /// An environment variable: its name, what it takes, and how to store a trimmed value.
 type Variable = (
@@ -26,7 +26,7 @@ const VARIABLES: &[Variable] = &[
     }),
     (
         c"BANDITALLOC_PURGE_MS",
-        "whole milliseconds or off",
+        "milliseconds, a time such as 2s, or off",
         |config, text| {
             config.purge_delay = unless_off(text, || delay(text))?;
             config.learn_purge_delay = config.purge_delay != Config::default().purge_delay;
@@ -53,79 +53,77 @@ const VARIABLES: &[Variable] = &[
         "a size of at least 4K, or off",
         |config, text| unless_off(text, || size(text)).map(|bytes| config.profile_interval = bytes),
     ),
+    (
+        c"BANDITALLOC_PROFILE_GROWTH",
+        "a size of at least 1M, or off",
+        |config, text| unless_off(text, || size(text)).map(|bytes| config.profile_growth = bytes),
+    ),
+    (c"BANDITALLOC_PROFILE_PEAK", SWITCH, |config, text| {
+        switch(text).map(|on| config.profile_peak = on)
+    }),
+    // These two are read where they are used.
+    (CHECKED, SWITCH, |_, text| switch(text).map(drop)),
+    (PROFILE, "a path", |_, _| Some(())),
 ];
 
-fn is_one_of(text: &str, words: &[&str]) -> bool {
-    words.iter().any(|word| word.eq_ignore_ascii_case(text))
+const CHECKED: &CStr = c"BANDITALLOC_CHECKED";
+const PROFILE: &CStr = c"BANDITALLOC_PROFILE";
+
+/// What the environment says of the checked mode. Unlike the settings, this needs no set-up.
+pub(crate) fn checked_switch() -> Option<bool> {
+    let mut is_on = None;
+    os::with_variable(CHECKED, |value| {
+        is_on = str::from_utf8(value).ok().map(str::trim).and_then(switch);
+    });
+    is_on
 }
 
-fn switch(text: &str) -> Option<bool> {
-    let on = is_one_of(text, &["1", "on", "true", "yes", "y", "enable", "enabled"]);
-    let off = is_one_of(
-        text,
-        &["0", "off", "false", "no", "n", "disable", "disabled"],
-    );
-    (on || off).then_some(on)
+/// What `BANDITALLOC_PROFILE` holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum ProfileFile {
+    Unset,
+    Off,
+    On,
+    Named,
 }
 
-/// What `parse` makes of the text, or else `Some(None)` if that turns the setting off.
-fn unless_off<T>(text: &str, parse: impl FnOnce() -> Option<T>) -> Option<Option<T>> {
-    let words = ["never", "none", "max", "unlimited", "-1"];
-    let is_off = switch(text) == Some(false) || is_one_of(text, &words);
-    parse().map(Some).or(is_off.then_some(None))
+impl ProfileFile {
+    pub(crate) fn parse(value: &[u8]) -> Self {
+        match str::from_utf8(value).map(str::trim) {
+            Ok("") => Self::Unset,
+            Ok(text) if is_off(text) => Self::Off,
+            Ok(text) if switch(text).is_some() => Self::On,
+            _ => Self::Named,
+        }
+    }
+
+    pub(crate) fn now() -> Self {
+        let mut file = Self::Unset;
+        os::with_variable(PROFILE, |value| file = Self::parse(value));
+        file
+    }
+
+    pub(crate) fn is_on(self) -> bool {
+        matches!(self, Self::On | Self::Named)
+    }
 }
 
-fn number_and_unit(text: &str) -> (&str, &str) {
-    let (number, unit) = text.split_at(text.trim_end_matches(char::is_alphabetic).len());
-    (number.trim_end(), unit)
-}
-
-fn delay(text: &str) -> Option<Duration> {
-    let (number, unit) = number_and_unit(text);
-    let millis = number
-        .parse()
-        .ok()
-        .filter(|_| is_one_of(unit, &["", "ms"]))?;
-    Some(Duration::from_millis(millis))
-}
-
-/// A plain decimal above zero: no sign, exponent or infinity.
-fn decimal(text: &str) -> Option<f64> {
-    let is_plain = text.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'.'));
-    text.parse().ok().filter(|&number| is_plain && number > 0.0)
-}
-
-fn size(text: &str) -> Option<usize> {
-    const UNITS: [&[&str]; 5] = [
-        &["", "b"],
-        &["k", "kb", "ki", "kib"],
-        &["m", "mb", "mi", "mib"],
-        &["g", "gb", "gi", "gib"],
-        &["t", "tb", "ti", "tib"],
-    ];
-    let (number, unit) = number_and_unit(text);
-    let power = UNITS.iter().position(|names| is_one_of(unit, names))?;
-    // Past the address space this saturates, which limits nothing, as asked.
-    Some((decimal(number)? * (1u64 << (10 * power)) as f64) as usize)
-}
-
-fn percentage(text: &str, whole: impl FnOnce() -> Option<u64>) -> Option<usize> {
-    let percent =
-        decimal(text.strip_suffix('%')?.trim_end()).filter(|&percent| percent <= 100.0)?;
-    Some((whole()? as f64 * percent / 100.0) as usize)
+fn names() -> impl Iterator<Item = &'static [u8]> + Clone {
+    VARIABLES.iter().map(|(name, ..)| name.to_bytes())
 }
 
 impl Config {
     /// Stores a variable's value; `None` if it is bad. An empty one counts as unset.
     fn store(&mut self, (_, _, store): &Variable, value: &[u8]) -> Option<()> {
-        let (text, mut changed) = (str::from_utf8(value).ok()?.trim(), *self);
+        // A path need not be text. No other value has a question mark.
+        let (text, mut changed) = (str::from_utf8(value).unwrap_or("?").trim(), *self);
         if !text.is_empty() {
             store(&mut changed, text)?;
         }
         changed.fault().is_none().then(|| *self = changed)
     }
 
-    /// Reads the environment without allocating, and complains of bad values.
+    /// Reads the environment without allocating, and complains of bad values and names.
     pub(crate) fn from_environment() -> Self {
         let mut config = DEFAULT;
         for variable @ (name, expected, _) in VARIABLES {
@@ -139,15 +137,35 @@ impl Config {
                 }
             });
         }
-        if cfg!(not(feature = "profile")) {
-            os::with_variable(c"BANDITALLOC_PROFILE", |path| {
-                if !path.is_empty() {
-                    let complaint = "BANDITALLOC_PROFILE needs a build with the profile feature";
-                    os::print_line(format_args!("banditalloc: {complaint}"));
-                }
-            });
-        }
+        config.name_missing_features();
+        os::for_each_variable(|name| {
+            if let Some(nearest) = misspelling::nearest(name, names()) {
+                os::print_line(format_args!(
+                    "banditalloc: {} is not a setting, and is ignored; the nearest is {}",
+                    name.escape_ascii(),
+                    nearest.escape_ascii(),
+                ));
+            }
+        });
         config
+    }
+
+    fn name_missing_features(&self) {
+        let complain_if = |is_asked: bool, name: &str, feature: &str| {
+            if is_asked {
+                os::print_line(format_args!(
+                    "banditalloc: BANDITALLOC_{name} needs a build with the {feature} feature"
+                ));
+            }
+        };
+        if cfg!(not(feature = "profile")) {
+            complain_if(ProfileFile::now().is_on(), "PROFILE", "profile");
+            complain_if(self.profile_growth.is_some(), "PROFILE_GROWTH", "profile");
+            complain_if(self.profile_peak, "PROFILE_PEAK", "profile");
+        }
+        if cfg!(not(feature = "checked")) {
+            complain_if(checked_switch() == Some(true), "CHECKED", "checked");
+        }
     }
 }
 
@@ -166,6 +184,8 @@ pub fn fuzz_settings(input: &[u8]) {
         let respelled = [b" ", &input.to_ascii_uppercase()[..], b"\r\n"].concat();
         assert_eq!(parse(&respelled), (stored, config));
     }
+    misspelling::nearest(&[b"BANDITALLOC_", input].concat(), names());
+    misspelling::nearest(input, names());
     FILE.set(input.into());
     let memory = cgroup::available_memory(|_, buffer| {
         let len = FILE.with_borrow(|file| std::io::Read::read(&mut &file[..], buffer));
@@ -205,18 +225,29 @@ mod tests {
     }
 
     #[test]
-    fn delays_are_milliseconds_or_off() {
+    fn delays_are_milliseconds_times_or_off() {
         let delay = |text: &str| {
             let config = parse(c"BANDITALLOC_PURGE_MS", text.as_bytes());
             config.map(|config| config.purge_delay.map(|delay| delay.as_millis()))
         };
-        for (text, millis) in [("0", 0), (" 250 ", 250), ("250ms", 250), ("+7 MS", 7)] {
+        for (text, millis) in [
+            ("0", 0),
+            (" 250 ", 250),
+            ("250ms", 250),
+            ("+7 MS", 7),
+            ("2s", 2000),
+            ("0.29 sec", 290),
+            ("1.5m", 90_000),
+            ("1H", 3_600_000),
+            ("1e3", 1000),
+            ("3000us", 3),
+        ] {
             assert_eq!(delay(text), Some(Some(millis)), "{text:?}");
         }
         for text in ["off", "False", "never", "-1"] {
             assert_eq!(delay(text), Some(None), "{text:?}");
         }
-        for text in ["1.5", "2s", "-2", "ms", "on", "99999999999999999999"] {
+        for text in ["2x", "-2", "-2s", "ms", "on", "1e999", "nan s", "1m30s"] {
             assert_eq!(delay(text), None, "{text:?}");
         }
     }
@@ -231,6 +262,8 @@ mod tests {
             ("1048576", 1),
             (".5G", 512),
             ("64Mi", 64),
+            ("1.048576E+6", 1),
+            ("2.048e3k", 2),
         ] {
             assert_eq!(limit(text), Some(Some(mib << 20)), "{text:?}");
         }
@@ -238,10 +271,11 @@ mod tests {
             assert_eq!(limit(text), Some(None), "{text:?}");
         }
         for text in [
-            "512", "1,5G", "-1G", "1e9", "inf", "G", "5 MM", "0%", "101%", "%", "1.2.3M",
+            "512", "1,5G", "-1G", "1e", "1e999", "inf", "G", "5 MM", "0%", "101%", "%", "1.2.3M",
         ] {
             assert_eq!(limit(text), None, "{text:?}");
         }
+        assert_eq!(limit("1e9"), Some(Some(1_000_000_000)));
         assert_eq!(percentage("12.5 %", || Some(8000)), Some(1000));
         assert_eq!(percentage("50%", || None), None);
     }
@@ -256,6 +290,51 @@ mod tests {
             let picks = (0..rng.usize(..6)).map(|_| pieces[rng.usize(..pieces.len())]);
             fuzz_settings(String::from_iter(picks).as_bytes());
         }
+    }
+
+    #[test]
+    fn a_misspelt_name_leads_to_the_nearest_setting() {
+        let nearest = |name: &str| {
+            let nearest = misspelling::nearest(name.as_bytes(), names());
+            nearest.map(|name| &str::from_utf8(name).unwrap()["BANDITALLOC_".len()..])
+        };
+        for (name, meant) in [
+            ("BANDITALLOC_LIMT", "LIMIT"),
+            ("BANDITALLOC_MEMORY_LIMIT", "LIMIT"),
+            ("BANDITALOC_LIMIT", "LIMIT"),
+            ("BANDIT_ALLOC_STATS", "STATS"),
+            ("BANDITALLOC_HUGEPAGES", "HUGE_PAGES"),
+            ("BANDITALLOC_PURGE_DELAY", "PURGE_MS"),
+            ("BANDITALLOC_PROF", "PROFILE"),
+            ("banditalloc_lern", "LEARN"),
+        ] {
+            assert_eq!(nearest(name), Some(meant), "{name}");
+        }
+        for name in names().map(|name| str::from_utf8(name).unwrap()) {
+            assert_eq!(nearest(name), None);
+            for gap in 1..name.len() {
+                let slip = [&name[..gap], &name[gap + 1..]].concat();
+                assert_eq!(nearest(&slip), name.strip_prefix("BANDITALLOC_"), "{slip}");
+            }
+        }
+        for name in [
+            "",
+            "PATH",
+            "BANDIT_ARM",
+            "MIMALLOC_STATS",
+            "BANDITALLOC_REQUIRE_GPU",
+        ] {
+            assert_eq!(nearest(name), None, "{name}");
+        }
+    }
+
+    #[test]
+    fn a_profile_takes_a_switch_or_any_path() {
+        use ProfileFile::*;
+        let values: [&[u8]; 7] = [b" ", b"off", b"0", b"None\n", b"1", b"./off", b"\xff"];
+        let expected = [Unset, Off, Off, Off, On, Named, Named];
+        assert_eq!(values.map(ProfileFile::parse), expected);
+        assert_eq!(parse(PROFILE, b"\xff"), Some(DEFAULT));
     }
 
     #[test]

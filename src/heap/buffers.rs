@@ -59,7 +59,7 @@ impl Buffers {
         self.room * PAGE
     }
 
-    /// A block for `layout`, with any contents.
+    /// A block for `layout`, with any contents. What was asked of it is noted.
     #[inline]
     pub(crate) fn take(&mut self, size: usize, align: usize) -> Option<Block> {
         let pages = size.wrapping_add(PAGE - 1) / PAGE;
@@ -68,21 +68,23 @@ impl Buffers {
         let bin = (self.shelf.sure_fit(pages, REACH)).or_else(|| self.shelf.close_fit(pages))?;
         let block = self.shelf.take(bin)?;
         self.unneeded = self.unneeded.min(self.shelf.pages);
+        block.blocks.asked().set((pages * PAGE) as u64);
         Some(block.start.get())
     }
 
-    /// Keeps a block if it is a buffer, and there is room.
+    /// Keeps a block if it is a buffer, and there is room. Returns the bytes that were asked of it.
     ///
     /// # Safety
-    /// `block` is a live large block of `heap`, and is given up if this returns true.
+    /// `block` is a live large block of `heap`, and is given up if it is kept.
     #[inline]
-    pub(crate) unsafe fn keep(&mut self, heap: &Heap<impl Memory>, block: Block) -> bool {
+    pub(crate) unsafe fn keep(&mut self, heap: &Heap<impl Memory>, block: Block) -> Option<usize> {
         let block = heap.extent_of(block);
         let fits = block.loan().is_none()
             && !block.is_resized.get()
             && BUFFER.contains(&block.pages.get())
             && self.shelf.pages + block.pages.get() <= self.room;
-        fits.then(|| self.shelf.put(block)).is_some()
+        fits.then(|| self.shelf.put(block))?;
+        Some(block.blocks.asked().get() as usize)
     }
 
     /// Notes that the heap has to serve `layout`.

@@ -86,6 +86,24 @@ impl<M: Memory> Heap<M> {
         }
     }
 
+    /// Notes the size that the program has asked of a block, and returns it rounded up to pages.
+    ///
+    /// # Safety
+    /// `block` is a live large block of this heap, and the caller's.
+    #[inline]
+    pub(crate) unsafe fn note_asked(&self, block: Block, size: usize) -> usize {
+        let bytes = pages_for(size) * PAGE;
+        self.extent_of(block).blocks.asked().set(bytes as u64);
+        bytes
+    }
+
+    /// # Safety
+    /// As for [`note_asked`](Self::note_asked).
+    #[inline]
+    pub(crate) unsafe fn asked_bytes(&self, block: Block) -> usize {
+        self.extent_of(block).blocks.asked().get() as usize
+    }
+
     /// Returns how many bytes that freed.
     ///
     /// # Safety

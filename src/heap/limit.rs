@@ -12,10 +12,14 @@ thread_local! {
 
 /// Runs `allocate` with the limit lifted for this thread alone.
 pub(crate) fn beyond_limit<T>(allocate: impl FnOnce() -> T) -> T {
-    let was_exempt = IS_EXEMPT.replace(true);
-    let result = allocate();
-    IS_EXEMPT.set(was_exempt);
-    result
+    struct Restore(bool);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            IS_EXEMPT.set(self.0);
+        }
+    }
+    let _restore = Restore(IS_EXEMPT.replace(true));
+    allocate()
 }
 
 impl PageState {
@@ -44,7 +48,28 @@ impl PageState {
 impl<M: Memory> Heap<M> {
     pub(crate) fn set_limit(&self, bytes: Option<usize>) {
         let mut pages = self.pages();
-        pages.state.limit = bytes.map(|bytes| bytes / PAGE);
+        pages.state.limit = bytes.map(|bytes| bytes / PAGE + pages.state.unbilled);
+        pages.note_use();
+    }
+
+    /// Whether the limit rather than the system refused `size` bytes. There may be room again by now.
+    pub(crate) fn is_limit_to_blame(&self, size: usize) -> bool {
+        let state = self.pages().state;
+        !state.is_exhausted || !state.has_room_for(size.div_ceil(PAGE))
+    }
+
+    /// Replaces `old` bytes by `new` in what neither the limit nor the peak counts.
+    #[cfg(feature = "profile")]
+    pub(crate) fn change_unbilled(&self, old: usize, new: usize) {
+        let (mut pages, change) = (self.pages(), |sum| sum - old / PAGE + new / PAGE);
+        pages.state.unbilled = change(pages.state.unbilled);
+        pages.state.limit = pages.state.limit.map(change);
+        pages.note_use();
+    }
+
+    pub(crate) fn reset_peak(&self) {
+        let mut pages = self.pages();
+        pages.state.peak = 0;
         pages.note_use();
     }
 }

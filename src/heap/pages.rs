@@ -43,7 +43,9 @@ pub(super) struct PageState {
     pub(super) longest: usize,
     pub(super) growth_until_levy: usize,
     pub(super) limit: Option<usize>,
-    /// The most that were ever occupied.
+    /// What the limit has been raised by, for the writers of profiles.
+    pub(super) unbilled: usize,
+    /// The most that were occupied since the last reset.
     pub(super) peak: usize,
     pub(super) peak_of_tick: usize,
     /// Whether the system refused the last request for address space.
@@ -74,6 +76,7 @@ impl PageState {
             longest: 0,
             growth_until_levy: 0,
             limit: None,
+            unbilled: 0,
             peak: 0,
             peak_of_tick: 0,
             is_exhausted: false,

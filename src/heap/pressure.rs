@@ -96,7 +96,7 @@ impl<M: Memory> Pages<'_, M> {
             pool.idle.note(pool.warm.dirty);
         }
         let (occupied, dirty) = (state.occupied(), state.dirty());
-        state.peak = state.peak.max(occupied);
+        state.peak = state.peak.max(occupied.saturating_sub(state.unbilled));
         state.peak_of_tick = state.peak_of_tick.max(occupied);
         state.trail = (state.trail).min(dirty.saturating_sub(TRAIL_ALLOWANCE + occupied / 32));
         // The margins differ each way, so that caches are not resized over and over.

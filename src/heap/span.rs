@@ -110,6 +110,13 @@ pub(super) struct Blocks {
 }
 
 impl Blocks {
+    /// For a large block, the bytes that the program asked for, in whole pages. It has no use for the
+    /// bitmap, and this belongs to its owner.
+    #[inline]
+    pub(super) fn asked(&self) -> &Cell<u64> {
+        &self.bitmap[0]
+    }
+
     pub(super) const fn new() -> Self {
         Self {
             class: AtomicU8::new(0),

@@ -99,7 +99,8 @@ pub(crate) fn at_exit(hook: fn()) -> bool {
     existing().is_some()
 }
 
-pub(super) fn run_exit_hook() {
+/// The hook frees what a layer above holds back, so it is also run when memory is short.
+pub(crate) fn run_exit_hook() {
     AT_EXIT.take().inspect(|hook| hook());
 }
 

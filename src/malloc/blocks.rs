@@ -82,6 +82,27 @@ pub(super) unsafe fn usable_size(block: Block) -> usize {
     (HEAP.class_at(block.addr().get())).map_or_else(|| unsafe { large_size(block) }, Class::size)
 }
 
+/// A large block that moved has a quarter to spare, which later growth must find there.
+#[inline(always)]
+fn suits(held: usize, size: usize) -> bool {
+    size <= held && size + MIN_ALIGN > held - held / 4
+}
+
+/// As [`large_size`], and counts the block as resized if it suits `size` as it is.
+///
+/// # Safety
+/// As for [`large_size`], and the block is the caller's.
+#[cold]
+#[inline(never)]
+unsafe extern "C" fn large_size_for(block: Block, size: usize) -> usize {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let held = large_size(block);
+        suits(held, size).then(|| slow_path::recount(HEAP.asked_bytes(block), block, size));
+        held
+    }
+}
+
 /// # Safety
 /// `block` is live, and on success the caller gives it up. `size` is not zero.
 #[inline(always)]
@@ -89,9 +110,9 @@ pub(super) unsafe fn resize(block: Block, size: usize) -> Option<Block> {
     // SAFETY: the caller's promise. Only large blocks are longer than `MAX_SMALL`, and a new block
     // is another one.
     unsafe {
-        let held = usable_size(block);
-        // A large block that moved has a quarter to spare, which later growth must find there.
-        if size <= held && size + MIN_ALIGN > held - held / 4 {
+        let class = HEAP.class_at(block.addr().get());
+        let held = class.map_or_else(|| large_size_for(block, size), Class::size);
+        if suits(held, size) {
             return Some(block);
         }
         if held.min(size) > MAX_SMALL {

@@ -2,6 +2,10 @@
 //!
 //! They are never sampled: the unwinder that a sample needs calls `malloc` under its own lock.
 
+#[path = "blocks.rs"]
+mod unchecked;
+
+use super::MIN_ALIGN;
 use crate::heap::Block;
 use crate::{checked, reporting};
 use core::alloc::Layout;
@@ -10,8 +14,11 @@ fn for_c(allocate: impl FnOnce() -> Option<Block>) -> Option<Block> {
     reporting::for_c(|| checked::uncounted(allocate))
 }
 
-/// `align` is a power of two, and at least [`MIN_ALIGN`](super::MIN_ALIGN).
+/// `align` is a power of two, and at least [`MIN_ALIGN`].
 pub(super) fn allocate(size: usize, align: usize, zeroed: bool) -> Option<Block> {
+    if !checked::is_on() {
+        return unchecked::allocate(size, align, zeroed);
+    }
     let layout = Layout::from_size_align(size.max(1), align).ok()?;
     for_c(|| checked::allocate(layout, zeroed))
 }
@@ -20,7 +27,12 @@ pub(super) fn allocate(size: usize, align: usize, zeroed: bool) -> Option<Block>
 /// No other thread uses the block, and the caller gives it up.
 pub(super) unsafe fn free(block: Block) {
     // SAFETY: the caller's promise.
-    unsafe { checked::free(block, checked::layout_of(block)) }
+    unsafe {
+        match checked::is_on() {
+            true => checked::free(block, checked::layout_of(block)),
+            false => unchecked::free(block),
+        }
+    }
 }
 
 /// Just what was asked for, so that any overrun shows.
@@ -29,7 +41,12 @@ pub(super) unsafe fn free(block: Block) {
 /// No other thread frees the block.
 pub(super) unsafe fn usable_size(block: Block) -> usize {
     // SAFETY: the caller's promise.
-    unsafe { checked::layout_of(block).size() }
+    unsafe {
+        match checked::is_on() {
+            true => checked::layout_of(block).size(),
+            false => unchecked::usable_size(block),
+        }
+    }
 }
 
 /// # Safety
@@ -37,6 +54,9 @@ pub(super) unsafe fn usable_size(block: Block) -> usize {
 pub(super) unsafe fn resize(block: Block, size: usize) -> Option<Block> {
     // SAFETY: the caller's promise.
     unsafe {
+        if !checked::is_on() {
+            return unchecked::resize(block, size);
+        }
         let old = checked::layout_of(block);
         let new = Layout::from_size_align(size, old.align()).ok()?;
         // C programs count on shrinking never to fail.

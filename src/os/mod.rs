@@ -1,8 +1,10 @@
-//! All that the allocator asks of the operating system. Nothing here uses the global allocator or
-//! unwinds, and every call leaves the thread's last error (`errno`) as it found it.
+//! All that the allocator asks of the operating system. Nothing here unwinds or, but for errands,
+//! uses the global allocator, and every call leaves the thread's last error (`errno`) as it found it.
 
 use core::fmt;
 
+#[cfg(feature = "profile")]
+mod errand;
 #[cfg(test)]
 pub(crate) mod fake;
 mod fork_gate;
@@ -14,13 +16,17 @@ mod memory;
 #[cfg_attr(not(native), path = "unsupported.rs")]
 mod platform;
 mod processors;
+mod variables;
 
+#[cfg(feature = "profile")]
+pub(crate) use errand::run_errand;
 pub(crate) use fork_gate::ForkGate;
 #[cfg(initial_exec)]
 pub(crate) use initial_exec::*;
 pub(crate) use memory::{HUGE_PAGE, MAP_GRANULE, Memory};
 pub(crate) use platform::*;
 pub(crate) use processors::processors;
+pub(crate) use variables::for_each_variable;
 
 /// The real operating system.
 pub(crate) struct Kernel;

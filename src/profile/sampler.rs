@@ -4,20 +4,27 @@
 //! for nearly all other blocks a free can tell from the address alone that there is nothing to do.
 
 use super::sites::{self, Site, Weight};
+use super::{automatic, room};
 use crate::heap::{Block, HEAP, PAGE};
 use crate::size_class::Class;
-use crate::{config, fast_path, life, slow_path};
+use crate::{alarm, config, fast_path, life, slow_path};
 use core::alloc::Layout;
 use core::cell::Cell;
+use core::sync::atomic::{AtomicU32, Ordering};
 
-/// While sampling is off, a thread looks at the setting again after this many bytes.
-const RECHECK: usize = 1 << 20;
+/// A thread looks for new settings after this many bytes at most.
+const RECHECK: usize = 32 << 10;
+
+/// Rises with each change of the settings.
+static GENERATION: AtomicU32 = AtomicU32::new(1);
 
 struct Sampler {
-    /// Bytes until the next sample.
+    /// The bytes until the next sample are these two together. The first stops at [`RECHECK`].
     countdown: Cell<usize>,
-    /// The mean that the countdown was drawn with; `None` if it only leads to a recheck.
+    reserve: Cell<usize>,
+    /// The mean that they were drawn with, and the generation that it was read in.
     interval: Cell<Option<usize>>,
+    generation: Cell<u32>,
     random: Cell<u64>,
     /// Set while the profiler itself runs.
     paused: Cell<bool>,
@@ -27,11 +34,19 @@ thread_local! {
     static SAMPLER: Sampler = const {
         Sampler {
             countdown: Cell::new(0),
+            reserve: Cell::new(0),
             interval: Cell::new(None),
+            generation: Cell::new(0),
             random: Cell::new(0),
             paused: Cell::new(false),
         }
     };
+}
+
+/// Follows a change of the settings. This thread takes it up at once.
+pub(crate) fn note_settings() {
+    GENERATION.fetch_add(1, Ordering::Release);
+    SAMPLER.with(|sampler| sampler.countdown.set(0));
 }
 
 /// What to take off a site's live counts when the block is freed.
@@ -41,11 +56,20 @@ struct Record {
 }
 
 impl Sampler {
+    fn read_settings(&self) {
+        unsampled(life::prepare);
+        super::enrol();
+        self.interval.set(config::current().profile_interval);
+        self.rearm();
+    }
+
+    fn set_gap(&self, bytes: usize) {
+        self.countdown.set(bytes.min(RECHECK));
+        self.reserve.set(bytes - self.countdown.get());
+    }
+
     /// Draws an exponential gap, so that every byte is as likely to be picked as any other.
     fn rearm(&self) {
-        life::prepare();
-        super::enrol();
-        let interval = config::current().profile_interval;
         if self.random.get() == 0 {
             let place = core::ptr::from_ref(self).addr() as u64;
             self.random
@@ -58,21 +82,27 @@ impl Sampler {
                 .wrapping_add(1)
         });
         let uniform = ((self.random.get() >> 11) + 1) as f64 / (1u64 << 53) as f64;
-        let gap = interval.map_or(RECHECK, |mean| (-uniform.ln() * mean as f64) as usize);
-        self.interval.set(interval);
-        self.countdown.set(gap);
+        let gap = |mean| (-uniform.ln() * mean as f64) as usize;
+        self.set_gap(self.interval.get().map_or(usize::MAX, gap));
     }
 
     /// Handles a countdown that `size` bytes have run out, and gives the weight if they are picked.
     fn expire(&self, size: usize) -> Option<Weight> {
-        if self.interval.get().is_none() {
-            self.rearm();
-            if self.interval.get().is_none() || !is_due(size) {
-                return None;
-            }
+        if self.paused.get() {
+            self.countdown.set(room::STEP);
+            room::adjust(size);
+            return None;
         }
-        let mean = self.interval.get()?;
+        let generation = GENERATION.load(Ordering::Acquire);
+        if self.generation.replace(generation) != generation {
+            self.read_settings();
+        }
+        if let Some(rest) = (self.countdown.get() + self.reserve.get()).checked_sub(size) {
+            self.set_gap(rest);
+            return None;
+        }
         self.rearm();
+        let mean = self.interval.get()?;
         let objects = -1.0 / (-(size as f64) / mean as f64).exp_m1();
         Some(Weight::new(objects, size))
     }
@@ -89,15 +119,20 @@ fn is_due(size: usize) -> bool {
     SAMPLER.try_with(count).unwrap_or(false)
 }
 
-/// Runs `work` without sampling what it allocates.
+/// Runs `work` without sampling what it allocates, or letting that bring the next sample closer.
 pub(super) fn unsampled<T>(work: impl FnOnce() -> T) -> T {
-    struct Restore(bool);
+    struct Restore(bool, usize);
     impl Drop for Restore {
         fn drop(&mut self) {
-            SAMPLER.with(|sampler| sampler.paused.set(self.0));
+            SAMPLER.with(|sampler| (sampler.paused.set(self.0), sampler.countdown.set(self.1)));
         }
     }
-    let _restore = Restore(SAMPLER.with(|sampler| sampler.paused.replace(true)));
+    let _restore = SAMPLER.with(|sampler| {
+        Restore(
+            sampler.paused.replace(true),
+            sampler.countdown.replace(room::STEP),
+        )
+    });
     work()
 }
 
@@ -112,7 +147,7 @@ pub(crate) fn uncounted<T>(work: impl FnOnce() -> T) -> T {
 
 /// The weight of a sample of `size` bytes that are due, if one is to be taken.
 fn pick(size: usize) -> Option<Weight> {
-    SAMPLER.with(|sampler| (!sampler.paused.get()).then(|| unsampled(|| sampler.expire(size)))?)
+    SAMPLER.with(|sampler| sampler.expire(size))
 }
 
 /// Charges a block to the current call stack. Without memory for that, it is left unrecorded.
@@ -120,13 +155,15 @@ fn pick(size: usize) -> Option<Weight> {
 /// # Safety
 /// `block` is the caller's live large block, and has no record.
 unsafe fn record(block: Block, weight: Weight) -> Option<()> {
-    let site = unsampled(sites::of_current_stack)?;
-    let record = fast_path::allocate(Layout::new::<Record>(), false)?;
-    site.add(weight);
+    let site = alarm::quietly(|| unsampled(sites::of_current_stack))?;
+    let record = alarm::quietly(|| fast_path::allocate(Layout::new::<Record>(), false))?;
     // SAFETY: the record's block is new, and the caller's promise.
     unsafe {
         record.cast().write(Record { site, weight });
         HEAP.swap_note(block, Some(record));
+    }
+    if let Some((old, new)) = site.add(weight) {
+        automatic::at_new_peak(old, new);
     }
     Some(())
 }
@@ -162,9 +199,9 @@ pub(crate) fn allocate(layout: Layout, zeroed: bool) -> Option<Block> {
 extern "C" fn allocate_sampled(size: usize, align: usize, zeroed: bool) -> Option<Block> {
     let layout = Layout::from_size_align(size, align).ok()?;
     // The whole of its class, since a resize within that leaves a block where it is.
-    let room = Class::of(layout).map_or(size, Class::size);
+    let whole = Class::of(layout).map_or(size, Class::size);
     if let Some(weight) = pick(size)
-        && let Some(block) = slow_path::allocate_large(room, align, zeroed)
+        && let Some(block) = alarm::quietly(|| slow_path::allocate_large(whole, align, zeroed))
     {
         // SAFETY: the block is new and large. A small layout is freed as large only by its record.
         unsafe {
@@ -241,6 +278,7 @@ unsafe extern "C" fn resize_large(
 ) -> Option<Block> {
     // SAFETY: the caller's promise. The record leaves the block before the heap may free it.
     unsafe {
+        room::adjust(to);
         let note = HEAP.swap_note(block, None);
         let target =
             slow_path::resize_large(block, Layout::from_size_align_unchecked(from, align), to);

@@ -1,10 +1,14 @@
 //! The call stacks that samples came from, with their counts. A site is never freed or moved.
+//!
+//! The counts at the heap's peak are kept lazily. A new peak only gets a number, and a site saves its
+//! counts when it first changes after that.
 
 use crate::fast_path;
 use crate::lock::{Lock, RawLock};
 use crate::sync::AtomicU64;
 use core::alloc::Layout;
 use core::sync::atomic::Ordering::Relaxed;
+use std::io;
 
 /// Deeper stacks lose their outermost frames.
 const MAX_FRAMES: usize = 128;
@@ -33,13 +37,27 @@ impl Weight {
     }
 }
 
+/// Object parts and bytes ever allocated, and then those still live.
+type Counts = [u64; 4];
+
+/// The atomic fields belong to the table's lock.
 pub(super) struct Site {
     /// Return addresses, innermost first.
-    pub(super) stack: &'static [usize],
+    stack: &'static [usize],
     next_in_bucket: Option<&'static Site>,
     older: Option<&'static Site>,
-    /// Object parts and bytes ever allocated, and then those still live.
     counts: [AtomicU64; 4],
+    /// The counts at the peak with this number.
+    saved: [AtomicU64; 4],
+    saved_for: AtomicU64,
+}
+
+fn load(counts: &[AtomicU64; 4]) -> Counts {
+    counts.each_ref().map(|count| count.load(Relaxed))
+}
+
+fn store(counts: &[AtomicU64; 4], values: Counts) {
+    (counts.iter().zip(values)).for_each(|(count, value)| count.store(value, Relaxed));
 }
 
 impl Site {
@@ -49,26 +67,38 @@ impl Site {
             next_in_bucket: None,
             older: None,
             counts: [const { AtomicU64::new(0) }; 4],
+            saved: [const { AtomicU64::new(0) }; 4],
+            saved_for: AtomicU64::new(0),
         }
     }
 
-    pub(super) fn add(&self, weight: Weight) {
-        let amounts = [weight.object_parts, weight.bytes].into_iter().cycle();
-        for (count, amount) in self.counts.iter().zip(amounts) {
-            count.fetch_add(amount, Relaxed);
-        }
+    fn counts_at(&self, moment: Moment, table: &Table) -> Counts {
+        let is_saved = moment == Moment::Peak && self.saved_for.load(Relaxed) == table.peak_number;
+        load(if is_saved { &self.saved } else { &self.counts })
+    }
+
+    fn change(&self, table: &Table, changes: Counts) {
+        store(&self.saved, self.counts_at(Moment::Peak, table));
+        self.saved_for.store(table.peak_number, Relaxed);
+        let old = load(&self.counts);
+        let new = core::array::from_fn(|index| old[index].wrapping_add(changes[index]));
+        store(&self.counts, new);
+    }
+
+    /// If the live bytes reach a new peak, returns the last and this one.
+    pub(super) fn add(&self, weight: Weight) -> Option<(u64, u64)> {
+        let (mut table, parts, bytes) = (TABLE.lock(), weight.object_parts, weight.bytes);
+        self.change(&table, [parts, bytes, parts, bytes]);
+        table.live_bytes += bytes;
+        let peaks = (table.peak_bytes, table.live_bytes);
+        (peaks.0 < peaks.1).then(|| table.mark_peak())?;
+        Some(peaks)
     }
 
     pub(super) fn remove(&self, weight: Weight) {
-        self.counts[2].fetch_sub(weight.object_parts, Relaxed);
-        self.counts[3].fetch_sub(weight.bytes, Relaxed);
-    }
-
-    /// Objects and bytes ever allocated, and then those still live.
-    pub(super) fn counts(&self) -> [u64; 4] {
-        let [all, all_bytes, live, live_bytes] = self.counts.each_ref().map(|c| c.load(Relaxed));
-        let whole = |parts: u64| (parts + OBJECT_PARTS / 2) / OBJECT_PARTS;
-        [whole(all), all_bytes, whole(live), live_bytes]
+        let (mut table, parts, bytes) = (TABLE.lock(), weight.object_parts, weight.bytes);
+        self.change(&table, [0, 0, parts.wrapping_neg(), bytes.wrapping_neg()]);
+        table.live_bytes -= bytes;
     }
 }
 
@@ -76,6 +106,16 @@ struct Table {
     buckets: [Option<&'static Site>; BUCKETS],
     newest: Option<&'static Site>,
     len: usize,
+    live_bytes: u64,
+    peak_bytes: u64,
+    peak_number: u64,
+}
+
+impl Table {
+    fn mark_peak(&mut self) {
+        self.peak_bytes = self.live_bytes;
+        self.peak_number += 1;
+    }
 }
 
 /// Nothing else is locked or allocated while this is held.
@@ -83,6 +123,9 @@ static TABLE: Lock<Table> = Lock::new(Table {
     buckets: [None; BUCKETS],
     newest: None,
     len: 0,
+    live_bytes: 0,
+    peak_bytes: 0,
+    peak_number: 0,
 });
 
 static OVERFLOW: Site = Site::new(&[]);
@@ -91,11 +134,42 @@ pub(super) fn lock() -> &'static RawLock {
     TABLE.raw()
 }
 
-/// Every site so far. Walking them needs no lock.
-pub(super) fn all() -> impl Iterator<Item = &'static Site> {
-    let newest = TABLE.lock().newest;
-    let overflow = Some(&OVERFLOW).filter(|site| site.counts()[1] > 0);
-    core::iter::successors(newest, |site| site.older).chain(overflow)
+pub(super) fn reset_peak() {
+    TABLE.lock().mark_peak();
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Moment {
+    Now,
+    Peak,
+}
+
+/// A site at one moment.
+pub(super) struct Entry {
+    pub(super) stack: &'static [usize],
+    /// Objects and bytes ever allocated, and then those still live.
+    pub(super) counts: [u64; 4],
+}
+
+/// Copies the counts of every site that had a sample by then.
+pub(super) fn snapshot(moment: Moment) -> io::Result<Vec<Entry>> {
+    let mut entries = Vec::new();
+    loop {
+        let len = TABLE.lock().len;
+        // Sites may be added meanwhile, but only up to the limit.
+        entries.try_reserve_exact(len + len / 8 + 16)?;
+        let table = TABLE.lock();
+        if table.len >= entries.capacity() {
+            continue;
+        }
+        for site in core::iter::successors(table.newest, |site| site.older).chain([&OVERFLOW]) {
+            let [all, all_bytes, live, live_bytes] = site.counts_at(moment, &table);
+            let whole = |parts: u64| (parts + OBJECT_PARTS / 2) / OBJECT_PARTS;
+            let (stack, counts) = (site.stack, [whole(all), all_bytes, whole(live), live_bytes]);
+            entries.extend((all_bytes > 0).then_some(Entry { stack, counts }));
+        }
+        return Ok(entries);
+    }
 }
 
 /// `None` if there is no memory for a new site.

@@ -37,22 +37,40 @@ impl Symbol {
     }
 }
 
-/// The functions at a return address, innermost first. Without a name, the address stands for one.
+/// What readers are to leave out as plumbing, with all that it calls, once they have found the names.
+/// Slim debug information gives those no path.
+pub(super) const PLUMBING_PATTERN: &str = "(__rustc::)?__rust_(re)?alloc(_zeroed)?\
+    |<?banditalloc::(checked|global|profile)::.*\
+    |<?alloc::(alloc|raw_vec)::.*\
+    |(allocate_sampled|resize_large|try_allocate_in|finish_grow|grow_one|do_reserve_and_handle)(<.*)?";
+
+/// A closure's name tells at most which function it is in, so it also gets the place of the call.
+/// Without debug information, the hash of its symbol has to do.
+fn distinct_name(symbol: &backtrace::Symbol) -> Option<String> {
+    let full = symbol.name()?;
+    let name = format!("{full:#}");
+    let is_bare = name.starts_with('{');
+    if !is_bare && !name.ends_with("{{closure}}") {
+        return Some(name);
+    }
+    let file = symbol.filename().and_then(Path::file_name);
+    Some(match (file, symbol.lineno(), symbol.colno()) {
+        (Some(file), Some(line), column) => {
+            format!("{name}@{}:{line}:{}", file.display(), column.unwrap_or(0))
+        }
+        _ => full.to_string(),
+    })
+}
+
+/// The functions at a return address, innermost first.
 pub(super) fn resolve(address: usize) -> Vec<Symbol> {
     let mut symbols = Vec::new();
     backtrace::resolve(std::ptr::without_provenance_mut(address), |symbol| {
-        symbols.extend(symbol.name().map(|name| Symbol {
-            name: format!("{name:#}"),
+        symbols.extend(distinct_name(symbol).map(|name| Symbol {
+            name,
             file: (symbol.filename()).map_or_else(String::new, |file| file.display().to_string()),
             line: symbol.lineno().unwrap_or(0),
         }));
     });
-    if symbols.is_empty() {
-        symbols.push(Symbol {
-            name: format!("{address:#x}"),
-            file: String::new(),
-            line: 0,
-        });
-    }
     symbols
 }

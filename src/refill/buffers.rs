@@ -74,7 +74,7 @@ impl Entered<'_> {
     /// # Safety
     /// As for [`Buffers::keep`].
     #[inline]
-    pub(crate) unsafe fn keep_buffer(self, block: Block) -> bool {
+    pub(crate) unsafe fn keep_buffer(self, block: Block) -> Option<usize> {
         // SAFETY: this thread is the owner, and is busy; and the caller's promise.
         unsafe { (self.cache.shared.buffers).with_same_room(|own| own.keep(&HEAP, block)) }
     }

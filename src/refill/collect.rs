@@ -75,6 +75,7 @@ fn run_rounds(count: usize, trivial_room: usize, own: Option<&ThreadCache>) -> u
                         .handover
                         .advance(shared.lists.all(), |class, blocks| {
                             give_copies(class, blocks);
+                            shared.tally.collected(class, blocks.len());
                             bytes += blocks.len() * class.size();
                             work += blocks.len();
                         });

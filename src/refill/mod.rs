@@ -4,10 +4,12 @@ mod buffers;
 mod collect;
 mod limits;
 pub(crate) mod registry;
+mod tally;
 mod thread_cache;
 mod upkeep;
 
 pub(crate) use collect::{collect_after_fork, collect_idle, collect_now};
+pub(crate) use tally::{Kind, count_allocation, count_free};
 pub(crate) use thread_cache::ThreadCache;
 pub(crate) use upkeep::{Load, advance_epoch, count_purge};
 

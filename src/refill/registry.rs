@@ -2,6 +2,7 @@
 
 use super::buffers::SharedBuffers;
 use super::limits::storage_for;
+use super::tally::{Flow, Tally, UNCACHED};
 use super::thread_cache::ThreadCache;
 use crate::cache::{Busy, FreeLists, Handover};
 use crate::heap::{HEAP, MAX_SHARDS};
@@ -20,6 +21,7 @@ pub(super) struct Shared {
     pub(super) lists: FreeLists,
     pub(super) handover: Handover,
     pub(super) buffers: SharedBuffers,
+    pub(super) tally: Tally,
     shard: AtomicUsize,
     serial: AtomicU32,
     refills: [AtomicU64; CLASS_COUNT],
@@ -38,6 +40,7 @@ impl Shared {
             lists: FreeLists::new(),
             handover: Handover::new(),
             buffers: SharedBuffers::new(),
+            tally: Tally::new(),
             shard: AtomicUsize::new(0),
             serial: AtomicU32::new(0),
             refills: [const { AtomicU64::new(0) }; CLASS_COUNT],
@@ -121,6 +124,7 @@ pub(crate) struct Totals {
     pub(crate) classes: [ClassTotals; CLASS_COUNT],
     /// The bytes of the large blocks that threads keep.
     pub(crate) buffers: usize,
+    pub(crate) flow: Flow,
     /// How often the rolls were locked.
     pub(crate) locks: u64,
 }
@@ -131,6 +135,7 @@ struct Roll {
     /// Where [`walk`] goes on.
     cursor: AtomicPtr<Shared>,
     exited: [ClassTotals; CLASS_COUNT],
+    exited_flow: Flow,
 }
 
 static ROLLS: [CachePadded<Lock<Roll>>; MAX_SHARDS] = [const {
@@ -138,6 +143,7 @@ static ROLLS: [CachePadded<Lock<Roll>>; MAX_SHARDS] = [const {
         first: AtomicPtr::new(ptr::null_mut()),
         cursor: AtomicPtr::new(ptr::null_mut()),
         exited: [ClassTotals::NONE; CLASS_COUNT],
+        exited_flow: Flow::NONE,
     }))
 }; MAX_SHARDS];
 
@@ -234,6 +240,7 @@ pub(super) fn remove(shared: &Shared) -> bool {
         roll.cursor.store(shared.next.load(Relaxed), Relaxed);
     }
     shared.add_to(&mut roll.exited);
+    roll.exited_flow.add(shared.tally.counters.read());
     leave_shard(shared.shard())
 }
 
@@ -273,10 +280,12 @@ pub(crate) fn totals() -> Totals {
     let mut totals = Totals {
         classes: [ClassTotals::NONE; CLASS_COUNT],
         buffers: 0,
+        flow: UNCACHED.read(),
         locks: 0,
     };
     for roll in rolls_in_use().iter().map(|roll| roll.lock()) {
         totals.locks += roll.earlier_uses();
+        totals.flow.add(roll.exited_flow);
         for (sum, exited) in totals.classes.iter_mut().zip(&roll.exited) {
             sum.refills += exited.refills;
             sum.drains += exited.drains;
@@ -287,6 +296,7 @@ pub(crate) fn totals() -> Totals {
             shared.add_to(&mut totals.classes);
             totals.classes[ThreadCache::CLASS.index()].internal += 1;
             totals.buffers += shared.buffers.bytes();
+            totals.flow.add(shared.tally.counters.read());
         }
     }
     totals

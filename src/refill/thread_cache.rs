@@ -3,7 +3,7 @@
 use super::limits::{Budget, STARTER_SLOTS};
 use super::registry::{self, Shared};
 use super::upkeep::Clock;
-use super::{take_one, take_record};
+use super::{Kind, count_allocation, count_free, take_one, take_record};
 use crate::cache::{self, Busy, FreeList};
 use crate::heap::{Block, Corruption, HEAP, PAGE, Route, TO_SPANS, TO_TRANSFER};
 use crate::learn::event::Traffic;
@@ -91,6 +91,7 @@ impl Entered<'_> {
     /// Hands every block back, and all slots but the starter ones.
     pub(crate) fn flush(mut self, depth: usize) {
         self.with_buffers(|buffers| buffers.flush(&HEAP));
+        self.cache.book_lists();
         for class in self.cache.classes() {
             self.cache.drain(class, usize::MAX, depth);
             self.cache.set_limit(class, 0);
@@ -214,7 +215,8 @@ impl ThreadCache {
         self.grow(class);
         if list.limit() == 0 {
             // There was no memory for its slots.
-            return take_one(self.shared.shard(), class);
+            let count = |_: &Block| count_allocation(Some(self), Kind::Small, class.size());
+            return take_one(self.shared.shard(), class).inspect(count);
         }
         let batch = (list.limit() / 2).min(ledger.policy.get().refill.into());
         // SAFETY: the list is this thread's. The heap fills as many slots as it says.
@@ -223,6 +225,7 @@ impl ThreadCache {
                 let (count, route) = HEAP.take(self.shared.shard(), class, slots);
                 self.shared.count_refill(class);
                 self.record(class, count, route);
+                self.book_refill(class, count);
                 count
             });
             list.pop()
@@ -244,6 +247,7 @@ impl ThreadCache {
         // SAFETY: the list is this thread's, and the caller gives up the block.
         unsafe {
             if !self.list(class).push(block) {
+                count_free(Some(self), Kind::Small, class.size());
                 HEAP.give(class, &mut [block], TO_SPANS);
             }
         }
@@ -323,9 +327,11 @@ impl ThreadCache {
 
     /// Hands up to `count` of the oldest blocks to the heap, with a `depth` for the transfer cache.
     pub(super) fn drain(&self, class: Class, count: usize, depth: usize) {
-        if count.min(self.list(class).len()) == 0 {
+        let len = self.list(class).len();
+        if count.min(len) == 0 {
             return;
         }
+        self.book(class, len, len.saturating_sub(count));
         self.shared.count_drain(class);
         // SAFETY: the list is this thread's, and holds free blocks of its class.
         unsafe {
@@ -337,6 +343,8 @@ impl ThreadCache {
 
     /// Like [`drain`](Self::drain), but takes the newest blocks, so that the rest need not move.
     fn shed(&self, class: Class, count: usize, depth: usize) {
+        let len = self.list(class).len();
+        self.book(class, len, len.saturating_sub(count));
         self.shared.count_drain(class);
         // SAFETY: the list is this thread's, and holds free blocks of its class.
         unsafe {

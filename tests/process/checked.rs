@@ -7,6 +7,7 @@ use std::hint::black_box;
 use std::{env, thread};
 
 crate::scenarios![
+    it_can_be_turned_off_at_the_start after "export BANDITALLOC_CHECKED=off BANDITALLOC_PROFILE_INTERVAL=off",
     every_fault_is_named_with_its_address_and_size,
     commit_a_fault
 ];
@@ -190,4 +191,25 @@ fn every_fault_is_named_with_its_address_and_size() {
             );
         }
     }
+}
+
+fn it_can_be_turned_off_at_the_start() {
+    let (layout, start) = (Layout::new::<[u8; 1024]>(), banditalloc::stats());
+    // SAFETY: the layout is not empty, and the block is freed with it.
+    unsafe {
+        let block = HEAP.alloc(layout);
+        let without_trailer = start.in_use_bytes + layout.size();
+        assert_eq!(banditalloc::stats().in_use_bytes, without_trailer);
+        HEAP.dealloc(block, layout);
+        assert_eq!(HEAP.alloc(layout), block, "there is no quarantine");
+    }
+    // SAFETY: the block is live until it is freed.
+    #[cfg(feature = "malloc")]
+    unsafe {
+        use banditalloc::malloc::{free, malloc, malloc_usable_size, realloc};
+        let block = realloc(malloc(10), 1000);
+        assert_eq!(malloc_usable_size(block), 1024);
+        free(block);
+    }
+    crate::threads::mixed_load(1);
 }

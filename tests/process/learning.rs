@@ -253,6 +253,13 @@ fn settings_come_from_the_environment() {
         .chain(&["LIMIT", "PROFILE", "PROFILE_INTERVAL"]);
     let empty = every.map(|name| (format!("BANDITALLOC_{name}"), ""));
     assert_eq!(rerun("print_settings", empty), format!("{config:?}\n"));
+    let report = rerun(
+        "print_settings",
+        [("BANDITALLOC_LIMT", "1G"), ("BANDITALLOC_PROFILE", "off")],
+    );
+    let complaint =
+        "BANDITALLOC_LIMT is not a setting, and is ignored; the nearest is BANDITALLOC_LIMIT";
+    assert_eq!(report, format!("banditalloc: {complaint}\n{config:?}\n"));
     let complaints = run(["maybe", "4", "o\nff", "soon", "2", "-"]);
     let lines = Vec::from_iter(complaints.lines());
     assert_eq!(lines[names.len()..], [format!("{config:?}")]);

@@ -1,5 +1,6 @@
 //! Scenarios that need a process of their own.
 
+mod alarms;
 mod background;
 #[cfg(feature = "checked")]
 mod checked;
@@ -15,10 +16,13 @@ mod privileges;
 mod probe;
 #[cfg(feature = "profile")]
 mod profile;
+#[cfg(feature = "profile")]
+mod profile_files;
 mod reports;
 mod runner;
 #[path = "../support/mod.rs"]
 mod support;
+mod tallies;
 mod threads;
 
 use runner::{Scenario, child};
@@ -37,12 +41,18 @@ fn main() -> ExitCode {
         background::SCENARIOS,
         learning::SCENARIOS,
         limit::SCENARIOS,
+        alarms::SCENARIOS,
+        tallies::SCENARIOS,
         #[cfg(feature = "checked")]
         checked::SCENARIOS,
         #[cfg(feature = "profile")]
         profile::SCENARIOS,
         #[cfg(feature = "profile")]
         profile::with_reader::SCENARIOS,
+        #[cfg(feature = "profile")]
+        profile_files::SCENARIOS,
+        #[cfg(feature = "profile")]
+        profile_files::WITH_READER,
     ];
     runner::run(&scenarios, || {
         let unable = privileges::unable().iter();
@@ -52,9 +62,11 @@ fn main() -> ExitCode {
             match std::env::var_os("BANDITALLOC_REQUIRE_GO").is_some()
                 || profile::with_reader::is_available()
             {
-                true => &[],
-                false => profile::with_reader::SCENARIOS,
-            },
+                true => [&[][..]; 2],
+                false => [profile::with_reader::SCENARIOS, profile_files::WITH_READER],
+            }
+            .into_iter()
+            .flatten(),
         );
         unable.collect()
     })

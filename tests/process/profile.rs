@@ -1,7 +1,8 @@
 //! The heap profiler, read back by `go tool pprof`.
 
+use crate::assert_below;
 use crate::probe::rerun;
-use crate::support::{KIB, MIB};
+use crate::support::{KIB, MIB, Stamped};
 use crate::threads::mixed_load;
 use std::hint::black_box;
 use std::path::{Path, PathBuf};
@@ -13,6 +14,7 @@ crate::scenarios![
     dumping_under_load_finishes after "export BANDITALLOC_PROFILE_INTERVAL=16K",
     a_path_that_cannot_be_written_is_named,
     a_child_forked_during_a_dump_gets_an_error on Unix,
+    writing_takes_no_room_under_the_limit after "export BANDITALLOC_LIMIT=64M",
     hold_memory,
 ];
 
@@ -23,6 +25,9 @@ pub mod with_reader {
     crate::scenarios![
         sites_show_by_name_in_proportion after "export BANDITALLOC_PROFILE_INTERVAL=64K",
         a_profile_is_written_at_exit,
+        writing_leaves_no_samples,
+        every_thread_follows_a_new_interval after "export BANDITALLOC_PROFILE_INTERVAL=1G",
+        closures_are_told_apart,
     ];
 
     pub fn is_available() -> bool {
@@ -59,12 +64,12 @@ fn hold_nothing() {
     }
 }
 
-fn scratch_file(name: &str) -> PathBuf {
+pub fn scratch_file(name: &str) -> PathBuf {
     env::temp_dir().join(format!("banditalloc-{}-{name}", std::process::id()))
 }
 
-/// The MiB that pprof charges to each of the three functions itself.
-fn read_back(file: &Path, kind: &str) -> [f64; 3] {
+/// pprof's table of functions. `files` is the profile, perhaps after the program.
+pub fn top(files: &[&Path], kind: &str) -> String {
     let options = [
         "tool",
         "pprof",
@@ -74,15 +79,34 @@ fn read_back(file: &Path, kind: &str) -> [f64; 3] {
         "-sample_index",
         kind,
     ];
-    let output = Command::new("go").args(options).arg(file).output().unwrap();
+    let output = Command::new("go")
+        .args(options)
+        .args(files)
+        .output()
+        .unwrap();
     assert!(output.status.success(), "{output:?}");
-    let table = String::from_utf8(output.stdout).unwrap();
-    ["hold_nine_parts", "hold_one_part", "hold_nothing"].map(|name| {
-        let rows = table.lines().filter(|row| row.ends_with(name));
-        let flat = rows.map(|row| row.split_whitespace().next().unwrap().trim_end_matches('B'));
-        flat.map(|bytes| bytes.parse::<f64>().unwrap() / MIB as f64)
-            .sum()
-    })
+    String::from_utf8(output.stdout).unwrap()
+}
+
+/// The MiB that a table charges to the functions of this name themselves.
+pub fn charged_to(table: &str, name: &str) -> f64 {
+    let rows = table.lines().filter(|row| row.contains(name));
+    let flat = rows.map(|row| row.split_whitespace().next().unwrap().trim_end_matches('B'));
+    flat.map(|bytes| bytes.parse::<f64>().unwrap() / MIB as f64)
+        .sum()
+}
+
+fn read_back(file: &Path, kind: &str) -> [f64; 3] {
+    let table = top(&[file], kind);
+    ["hold_nine_parts", "hold_one_part", "hold_nothing"].map(|name| charged_to(&table, name))
+}
+
+fn table_now(kind: &str) -> String {
+    let file = scratch_file("now.pb.gz");
+    banditalloc::profile::write_file(&file).unwrap();
+    let table = top(&[&file], kind);
+    fs::remove_file(file).unwrap();
+    table
 }
 
 #[track_caller]
@@ -166,4 +190,78 @@ fn dumping_under_load_finishes() {
         dump().and(other.join().unwrap()).unwrap();
         done.store(true, Relaxed);
     });
+}
+
+fn writing_takes_no_room_under_the_limit() {
+    let _held = Stamped::new(58 * MIB, 8, 1);
+    thread::scope(|scope| {
+        let writer =
+            scope.spawn(|| (0..2).try_for_each(|_| banditalloc::profile::write(io::sink())));
+        while !writer.is_finished() {
+            drop(Stamped::new(MIB, 8, 1));
+            thread::sleep(std::time::Duration::from_millis(1));
+        }
+        writer.join().unwrap().unwrap();
+    });
+    assert_below!(banditalloc::stats().peak_occupied_bytes, 64 * MIB + 1);
+    assert!(Stamped::try_new(7 * MIB, 8, 1).is_none());
+}
+
+fn writing_leaves_no_samples() {
+    #[inline(never)]
+    fn hold_a_few_bytes() {
+        std::mem::forget(black_box(vec![1u8; 8]));
+    }
+    // The debug information of the stack is then read for each profile.
+    drop(black_box(vec![0u8; 64 * MIB]));
+    for _ in 0..5 {
+        banditalloc::profile::write(io::sink()).unwrap();
+        hold_a_few_bytes();
+    }
+    // By chance, what the program itself allocates may get a sample or two.
+    let table = table_now("alloc_space");
+    assert!(charged_to(&table, "hold_a_few_bytes") < 0.6, "{table}");
+    assert!(
+        !table.contains("gimli") && !table.contains("pprof::"),
+        "{table}"
+    );
+}
+
+fn every_thread_follows_a_new_interval() {
+    #[inline(never)]
+    fn hold_a_little() {
+        for _ in 0..800 {
+            std::mem::forget(black_box(vec![1u8; 512]));
+        }
+    }
+    let turn = std::sync::Barrier::new(2);
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            _ = (
+                black_box(vec![1u8; 8]),
+                turn.wait(),
+                turn.wait(),
+                hold_a_little(),
+            )
+        });
+        turn.wait();
+        banditalloc::configure(|config| config.profile_interval = Some(4 * KIB));
+        turn.wait();
+        hold_a_little();
+    });
+    let found = charged_to(&table_now("inuse_space"), "hold_a_little");
+    assert!((0.5..1.1).contains(&found), "{found}");
+}
+
+fn closures_are_told_apart() {
+    let one = || black_box(vec![0u8; 64 * MIB]);
+    let other = || black_box(vec![0u8; 32 * MIB]);
+    let makers: [&dyn Fn() -> Vec<u8>; 2] = black_box([&one, &other]);
+    let _held = [makers[0](), makers[1]()];
+    let table = table_now("inuse_space");
+    let rows = table
+        .lines()
+        .filter(|row| row.contains("closure}") || row.contains("{closure"));
+    let flat = rows.map(|row| charged_to(row, "closure") as usize);
+    assert_eq!(Vec::from_iter(flat.take(2)), [64, 32], "{table}");
 }

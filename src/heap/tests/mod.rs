@@ -104,7 +104,7 @@ impl Model {
             match Class::of(layout) {
                 Some(class) => by_class[class.index()].push(block),
                 // SAFETY: it was live and large.
-                None if unsafe { self.buffers.keep(&self.heap, block) } => {}
+                None if unsafe { self.buffers.keep(&self.heap, block) }.is_some() => {}
                 // SAFETY: it was not kept.
                 None => _ = unsafe { self.buffers.free(&self.heap, block) },
             }

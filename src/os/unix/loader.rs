@@ -94,9 +94,9 @@ static PIN: extern "C" fn() = {
     pin
 };
 
-/// A variable's value while `getenv` does not work yet, as when `malloc` is first called.
+/// The environment while `getenv` does not work yet, as when `malloc` is first called.
 #[cfg(feature = "malloc")]
-pub(super) fn early_variable(name: &core::ffi::CStr) -> Option<*mut c_char> {
+pub(super) fn early_environment() -> Option<*const *const c_char> {
     unsafe extern "C" {
         /// Points to the count of arguments, which the arguments and the environment follow.
         static __libc_stack_end: *const usize;
@@ -105,17 +105,27 @@ pub(super) fn early_variable(name: &core::ffi::CStr) -> Option<*mut c_char> {
     // The loader's start-up code differs between processors, and only these two were tried.
     let is_laid_out_so = cfg!(any(target_arch = "x86_64", target_arch = "aarch64"));
     (is_laid_out_so && is_before_libc()).then_some(())?;
-    // SAFETY: the kernel ends both lists with null, and each string with a zero.
+    // SAFETY: the kernel ends the arguments with null.
     unsafe {
-        let words = __libc_stack_end.add(1).cast::<*mut c_char>();
-        let mut entries = (0..).map(|index| *words.add(index));
-        entries.find(|argument| argument.is_null());
+        let arguments = __libc_stack_end.add(1).cast::<*const c_char>();
+        let mut words = (0..).map(|index| arguments.add(index));
+        Some(words.find(|word| word.read().is_null())?.add(1))
+    }
+}
+
+/// A variable's value in the [`early_environment`].
+#[cfg(feature = "malloc")]
+pub(super) fn early_variable(name: &core::ffi::CStr) -> Option<*mut c_char> {
+    let list = early_environment()?;
+    // SAFETY: the kernel ends the list with null, and each string with a zero.
+    unsafe {
+        let entries = (0..).map(|index| list.add(index).read());
         let mut entries = entries.take_while(|entry| !entry.is_null());
         entries.find_map(|entry| {
             let text = core::ffi::CStr::from_ptr(entry).to_bytes();
             let rest = text.strip_prefix(name.to_bytes())?;
             rest.starts_with(b"=")
-                .then(|| entry.add(name.count_bytes() + 1))
+                .then(|| entry.add(name.count_bytes() + 1).cast_mut())
         })
     }
 }

@@ -1,7 +1,7 @@
 //! The process: its clock, environment, files and hooks.
 
 use super::{keeping_errno, system};
-use core::ffi::{CStr, c_int};
+use core::ffi::{CStr, c_char, c_int};
 use core::time::Duration;
 
 fn read_clock(clock: libc::clockid_t) -> Duration {
@@ -35,6 +35,26 @@ pub(crate) fn with_variable(name: &CStr, read: impl FnOnce(&[u8])) {
         let value = super::loader::early_variable(name).unwrap_or(value);
         if !value.is_null() {
             read(CStr::from_ptr(value).to_bytes());
+        }
+    }
+}
+
+/// Null, or a list of `NAME=value` that ends with null.
+pub(crate) fn environment() -> *const *const c_char {
+    #[cfg(feature = "malloc")]
+    #[cfg(all(target_env = "gnu", not(target_feature = "crt-static")))]
+    if let Some(list) = super::loader::early_environment() {
+        return list;
+    }
+    #[cfg(not(target_os = "macos"))]
+    unsafe extern "C" {
+        static mut environ: *const *const c_char;
+    }
+    // SAFETY: changing the environment while another thread reads it is unsafe in itself.
+    unsafe {
+        cfg_select! {
+            target_os = "macos" => { libc::_NSGetEnviron().read().cast_const().cast() }
+            _ => { environ }
         }
     }
 }

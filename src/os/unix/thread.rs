@@ -38,6 +38,30 @@ fn without_signals<T>(call: impl FnOnce() -> T) -> T {
     }
 }
 
+/// Starts a joinable thread that has every signal blocked.
+pub(crate) fn create_thread(
+    stack_size: usize,
+    enter: extern "C" fn(*mut c_void) -> *mut c_void,
+    argument: *mut c_void,
+) -> io::Result<libc::pthread_t> {
+    let (mut attributes, mut thread) = (MaybeUninit::uninit(), MaybeUninit::uninit());
+    let attributes = attributes.as_mut_ptr();
+    // SAFETY: each value is set by the first call that gets it, and read only after that.
+    keeping_errno(|| unsafe {
+        libc::pthread_attr_init(attributes);
+        libc::pthread_attr_setstacksize(attributes, stack_size);
+        // The thread inherits the mask, so no signal can reach it even as it starts.
+        let error = without_signals(|| {
+            libc::pthread_create(thread.as_mut_ptr(), attributes, enter, argument)
+        });
+        libc::pthread_attr_destroy(attributes);
+        match error {
+            0 => Ok(thread.assume_init()),
+            _ => Err(io::Error::from_raw_os_error(error)),
+        }
+    })
+}
+
 /// A thread that has every signal blocked.
 pub(crate) struct Thread(libc::pthread_t);
 
@@ -57,23 +81,10 @@ impl Thread {
             unsafe { core::mem::transmute::<*mut c_void, fn()>(run)() };
             ptr::without_provenance_mut(system::task_id())
         }
-        let (mut attributes, mut thread) = (MaybeUninit::uninit(), MaybeUninit::uninit());
-        let attributes = attributes.as_mut_ptr();
-        // SAFETY: each value is set by the first call that gets it, and read only after that.
-        keeping_errno(|| unsafe {
-            libc::pthread_attr_init(attributes);
-            libc::pthread_attr_setstacksize(attributes, STACK_SIZE);
-            // The thread inherits the mask, so no signal can reach it even as it starts.
-            let error = without_signals(|| {
-                libc::pthread_create(thread.as_mut_ptr(), attributes, enter, run as _)
-            });
-            libc::pthread_attr_destroy(attributes);
-            if error != 0 {
-                return Err(io::Error::from_raw_os_error(error));
-            }
-            system::name_thread(thread.assume_init(), name);
-            Ok(Self(thread.assume_init()))
-        })
+        let thread = create_thread(STACK_SIZE, enter, run as _)?;
+        // SAFETY: the thread is yet to be joined.
+        keeping_errno(|| unsafe { system::name_thread(thread, name) });
+        Ok(Self(thread))
     }
 
     /// Waits until the thread is gone, so that calls like `unshare` find it so too.
