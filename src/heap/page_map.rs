@@ -39,9 +39,6 @@ pub(super) struct PageMap {
 }
 
 impl PageMap {
-    /// The pages that it can describe.
-    pub(super) const REACH: usize = LEAVES * LEAF_PAGES;
-
     pub(super) const fn new() -> Self {
         Self {
             leaves: [const { AtomicPtr::new(ptr::null_mut()) }; LEAVES],

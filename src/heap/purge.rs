@@ -6,10 +6,9 @@
 use super::extent::{Extent, List};
 use super::idle::Keep;
 use super::mapping::Yield;
-use super::page_map::PageMap;
 use super::pages::{PageState, Pages};
 use super::{FRAME, Heap, PAGE, Pool};
-use crate::os::Memory;
+use crate::os::{MAP_GRANULE, Memory};
 use core::ops::Range;
 
 /// The most pages in one system call, which stalls other threads' `mmap` while it runs.
@@ -59,8 +58,12 @@ impl<M: Memory> Heap<M> {
 
     /// Frees what it can, so that a failed allocation of `size` bytes may be tried again.
     pub(crate) fn reclaim(&self, size: usize) {
-        let limit = self.pages().state.limit;
-        if size / PAGE > limit.unwrap_or(PageMap::REACH) {
+        let state = self.pages().state;
+        // Even if the heap gave back all that it has, the system would have to find this much more.
+        let lacking = usize::from(state.is_exhausted) * size.saturating_sub(state.regions.mapped);
+        let limit = state.limit;
+        drop(state);
+        if limit.is_some_and(|limit| size / PAGE > limit) || !self.could_map(lacking) {
             return;
         }
         self.sweep_depots(limit.map(|_| Reach::All));
@@ -73,6 +76,13 @@ impl<M: Memory> Heap<M> {
             self.discard_free(dirty, PageState::longest_warm);
             self.unmap_free(Yield::Utmost);
         }
+    }
+
+    fn could_map(&self, bytes: usize) -> bool {
+        let len = bytes - bytes % MAP_GRANULE;
+        // SAFETY: just mapped, and never used.
+        let unmap = |start| unsafe { self.os.unmap(start, len) };
+        len == 0 || self.os.map(len).map(unmap).is_some()
     }
 
     fn unmap_free(&self, how: Yield) {

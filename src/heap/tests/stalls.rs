@@ -35,7 +35,7 @@ fn no_long_system_call_runs_under_a_lock() {
         |heap| {
             heap.os.settings().limit = Some(0);
             assert_eq!(heap.allocate_large(0, layout(1024 * MIB, 8), false), None);
-            heap.reclaim(1024 * MIB);
+            heap.reclaim(MIB);
         },
     ];
     for (give_back, fail_discard) in ways.into_iter().flat_map(|way| [(way, false), (way, true)]) {
@@ -92,6 +92,22 @@ fn a_purge_lets_a_waiting_thread_in_after_each_step() {
         heap.purge(Reach::All);
     });
     heap.os.settings().observer = None;
+}
+
+#[test]
+fn only_a_refusal_that_it_could_cure_starts_a_purge() {
+    for (size, is_curable) in [(230 * MIB, true), (1024 * MIB, false)] {
+        let heap = &*Model::new(PAGE).heap;
+        heap.os.settings().limit = Some(300 * MIB);
+        heap.os.settings().fail_extend = true;
+        let allocate = |size| heap.allocate_large(0, layout(size, 8), false);
+        // SAFETY: the block is live and large.
+        unsafe { heap.free_large(allocate(200 * MIB).unwrap()) };
+        assert_eq!(allocate(size), None);
+        heap.reclaim(size);
+        assert_eq!(heap.usage().resident < 100 * MIB, is_curable);
+        assert_eq!(allocate(size).is_some(), is_curable);
+    }
 }
 
 #[test]
