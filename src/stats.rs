@@ -2,7 +2,7 @@
 
 use crate::heap::HEAP;
 use crate::learn::policy::{self, DELAYS, TICK};
-use crate::refill::registry;
+use crate::refill::ThreadCache;
 use crate::size_class::{CLASS_COUNT, Class};
 use crate::{background, config, learn, os};
 use core::fmt;
@@ -130,7 +130,7 @@ impl Stats {
 }
 
 pub(crate) fn snapshot() -> Stats {
-    let (usage, totals) = (HEAP.usage(), registry::totals());
+    let (usage, totals) = (HEAP.usage(), ThreadCache::totals());
     let mut classes = [ClassStats::default(); CLASS_COUNT];
     for (class, stats) in Class::all().zip(&mut classes) {
         let (total, policy) = (totals.classes[class.index()], policy::get(class));

@@ -10,7 +10,7 @@ mod stand_in;
 mod worker;
 
 use crate::config;
-use crate::heap::{HEAP, Reach};
+use crate::heap::HEAP;
 use crate::lock::{self, Lock};
 use crate::os::{self, Thread};
 use crate::refill::{self, Load, ThreadCache};
@@ -232,15 +232,6 @@ pub(crate) fn without_thread<T>(changes_namespaces: bool, call: impl FnOnce() ->
         stand_in::purge_at_once();
     }
     result
-}
-
-fn purge(reach: Reach) {
-    HEAP.purge(if HEAP.is_near_limit() {
-        Reach::All
-    } else {
-        reach
-    });
-    refill::count_purge();
 }
 
 pub(crate) fn thread_started() {

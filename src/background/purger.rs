@@ -23,6 +23,16 @@ pub(super) fn fixed_interval(config: &Config) -> Option<Duration> {
     (config.purge_delay).map(|delay| delay.max(SHORTEST_TICK))
 }
 
+/// A thorough purge.
+pub(super) fn purge(reach: Reach) {
+    HEAP.purge(if HEAP.is_near_limit() {
+        Reach::All
+    } else {
+        reach
+    });
+    refill::count_purge();
+}
+
 #[derive(Clone, Copy)]
 pub(super) struct Schedule {
     tick: Option<Duration>,
@@ -114,7 +124,7 @@ impl Purger {
         if is_thorough {
             self.light_ticks = 0;
             refill::collect_idle(None);
-            super::purge(match is_last {
+            purge(match is_last {
                 true => Reach::All,
                 false => Reach::Idle(schedule.keep),
             });

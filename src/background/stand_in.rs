@@ -1,7 +1,6 @@
 //! How slow paths purge when there is no thread to do it.
 
-use super::purge;
-use super::purger::fixed_interval;
+use super::purger::{fixed_interval, purge};
 use crate::heap::{HEAP, Keep, Reach};
 use crate::refill::{self, ThreadCache};
 use crate::sync::AtomicU64;

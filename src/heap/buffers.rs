@@ -3,10 +3,11 @@
 //! No other thread can use them until this one parks, so the room is earned: only a thread that asks
 //! for buffers in quick succession gets any, and only as much as would have saved it a miss.
 
-use super::large::pages_for;
-use super::shelf::{BUFFER, ThreadShelf};
-use super::{Block, Heap, PAGE};
-use crate::os::{self, Memory};
+use super::Heap;
+use super::parts::shelf::{BUFFER, ThreadShelf};
+use super::parts::units::{Block, PAGE, pages_for};
+use crate::os;
+use crate::os::Memory;
 use core::alloc::Layout;
 use core::time::Duration;
 

@@ -1,17 +1,14 @@
 //! Large blocks: one extent each.
 
-use super::evidence::{Kind, Origin};
-use super::extent::{Extent, Role};
-use super::placement::{Fill, Request};
-use super::{Block, FRAME, Heap, PAGE, Pool, VAST};
+use super::Heap;
+use super::pages::placement::{Fill, Request};
+use super::parts::evidence::{Kind, Origin};
+use super::parts::extent::{Extent, Role};
+use super::parts::units::{Block, FRAME, PAGE, Pool, VAST, pages_for};
 use crate::os::Memory;
 use crate::zeros;
 use core::alloc::Layout;
 use core::ops::Range;
-
-pub(super) fn pages_for(size: usize) -> usize {
-    size.div_ceil(PAGE).max(1)
-}
 
 impl Request {
     pub(super) fn large(pages: usize, align: usize, origin: Origin) -> Self {

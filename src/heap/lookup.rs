@@ -1,10 +1,11 @@
 //! What a pointer points to, for callers that cannot or do not trust a `Layout`.
 
-use super::extent::Role;
-use super::{Block, Heap};
+use super::Heap;
+use super::parts::extent::Role;
+use super::parts::units::{Block, PAGE};
 use crate::os::Memory;
 #[cfg(any(feature = "checked", feature = "malloc"))]
-use {super::PAGE, crate::size_class::Class};
+use crate::size_class::Class;
 
 #[cfg(any(feature = "checked", feature = "malloc"))]
 impl<M: Memory> Heap<M> {
@@ -49,7 +50,7 @@ impl<M: Memory> Heap<M> {
     #[inline]
     pub(crate) fn starts_block(&self, block: Block, class: Class) -> bool {
         let start = self.extent_of(block).start.get().addr().get();
-        super::span::Shape::of(class).starts_block(block.addr().get().wrapping_sub(start))
+        super::parts::span::Shape::of(class).starts_block(block.addr().get().wrapping_sub(start))
     }
 
     /// Walks the whole heap, so it is for explaining a fault.

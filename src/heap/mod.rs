@@ -1,94 +1,53 @@
-//! The shared heap: depots of small blocks on top of a page heap.
+//! The shared heap: depots and stashes, on top of the page heap in [`pages`], which is built from the
+//! plain structures in [`parts`]. The files here take the locks, and make the system calls that are
+//! too long to make under one.
 //!
 //! Locks are taken in this order: `discarding`, depots by class and then shard, stashes, the page lock.
 
-mod ahead;
 mod buffers;
-mod depot;
-mod evidence;
-mod extent;
-mod frames;
-mod free_extents;
-mod idle;
 mod large;
 mod limit;
 #[cfg(any(feature = "checked", feature = "malloc", feature = "profile"))]
 mod lookup;
-mod mapping;
-mod metadata;
-mod page_map;
 mod pages;
-mod placement;
-mod pressure;
+mod parts;
+mod promotion;
 mod purge;
-mod regions;
 mod resize;
+mod settle;
 mod shards;
-mod shelf;
 mod small;
-mod span;
 mod stash;
+mod stashing;
 mod sweep;
 #[cfg(all(test, not(loom)))]
 mod tests;
 mod usage;
 mod verify;
 mod watch;
+mod witness;
 
 pub(crate) use buffers::Buffers;
-pub(crate) use idle::Keep;
-pub(crate) use limit::beyond_limit;
 #[cfg(feature = "checked")]
 pub(crate) use lookup::Stray;
-pub(crate) use purge::Reach;
-pub(crate) use shards::MAX_SHARDS;
+pub(crate) use pages::limit::beyond_limit;
+pub(crate) use parts::idle::{Keep, Reach};
+pub(crate) use parts::units::{Block, MAX_SHARDS, PAGE};
 pub(crate) use small::{Route, TO_SPANS, TO_TRANSFER};
 pub use verify::Corruption;
 
 use crate::lock::{Lock, RawLock};
-use crate::os::{HUGE_PAGE, Kernel, Memory};
+use crate::os::{Kernel, Memory};
 use crate::size_class::{CLASS_COUNT, Class};
 use crate::sync::AtomicU64;
-use core::ops::Range;
-use core::ptr::NonNull;
 use crossbeam_utils::CachePadded;
-use depot::Depot;
-use extent::{Extent, List};
 use once_cell::race::OnceNonZeroUsize;
-use page_map::PageMap;
 use pages::{PageState, Pages};
-use pressure::Pressure;
+use parts::depot::Depot;
+use parts::extent::{Extent, List};
+use parts::page_map::PageMap;
+use parts::pressure::Pressure;
 use stash::Stash;
-
-/// The unit of extents. The kernel's pages may be larger.
-pub(crate) const PAGE: usize = 4096;
-
-/// The pages of a huge page.
-const FRAME: usize = HUGE_PAGE / PAGE;
-
-/// From this many pages on, keeping memory that the program may never use costs more than faulting
-/// it in again: dirty runs are discarded, not cleared, and a copy discards its source.
-const VAST: usize = (32 << 20) / PAGE;
-
-/// The page heap has two sets of regions, which share no free pages.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Pool {
-    /// For what the program is expected to fill.
-    Dense,
-    Sparse,
-}
-
-impl Pool {
-    const ALL: [Self; 2] = [Self::Dense, Self::Sparse];
-    const COUNT: usize = Self::ALL.len();
-}
-
-fn addresses(pages: Range<usize>) -> Range<usize> {
-    pages.start * PAGE..pages.end * PAGE
-}
-
-/// The start of a block of memory.
-pub(crate) type Block = NonNull<u8>;
 
 /// The heap of the process. It is all zeros at first, so it takes no room in the executable.
 pub(crate) static HEAP: Heap<Kernel> = Heap::new(Kernel);

@@ -3,24 +3,14 @@
 //! No lock is held for longer than one system call of bounded length, and the work grows only with
 //! what has changed since the last purge.
 
-use super::extent::{Extent, List};
-use super::idle::Keep;
-use super::mapping::Yield;
-use super::pages::{PageState, Pages};
-use super::{FRAME, Heap, PAGE, Pool};
+use super::Heap;
+use super::pages::PageState;
+use super::pages::mapping::Yield;
+use super::parts::extent::Extent;
+use super::parts::idle::Reach;
+use super::parts::units::{DISCARD_STEP, FRAME, PAGE, Pool};
 use crate::os::{MAP_GRANULE, Memory};
 use core::ops::Range;
-
-/// The most pages in one system call, which stalls other threads' `mmap` while it runs.
-pub(super) const DISCARD_STEP: usize = (8 << 20) / PAGE;
-
-/// Which free memory a purge returns.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Reach {
-    /// What has not been needed for a while.
-    Idle(Keep),
-    All,
-}
 
 impl<M: Memory> Heap<M> {
     /// Returns free memory that is not in a thread's cache.
@@ -162,72 +152,5 @@ impl<M: Memory> Heap<M> {
             rest.start = end;
         }
         (!whole.is_empty()).then_some(whole)
-    }
-}
-
-impl PageState {
-    /// Allocation prefers short extents, so long ones go first.
-    pub(super) fn longest_warm(&self) -> Option<&'static Extent> {
-        let longest = self.pools.iter().filter_map(|pool| pool.warm.longest());
-        longest.max_by_key(|extent| extent.pages.get())
-    }
-}
-
-impl<M: Memory> Pages<'_, M> {
-    /// Detaches the last dirty pages of a warm extent: allocation takes the first ones.
-    fn detach_piece(&mut self, free: &'static Extent, budget: usize) -> Option<&'static Extent> {
-        self.reserve_descriptors(2)?;
-        let all = free.page_range();
-        let dirty_end = self.map.last_dirty(all.clone())? + 1;
-        // Whole frames where it can: the kernel then frees their page tables too, which would keep
-        // huge pages from them.
-        let end = dirty_end.next_multiple_of(FRAME);
-        let mut start = (dirty_end.saturating_sub(budget)).max(end.saturating_sub(DISCARD_STEP));
-        let frame_start = (start / FRAME * FRAME).max(all.start);
-        if start <= all.start || self.map.first_dirty(frame_start..start).is_none() {
-            start = frame_start;
-        }
-        let unit = self.os.page_size() / PAGE;
-        Some(self.carve(free, (start / unit * unit).max(all.start)..end.min(all.end)))
-    }
-
-    /// Counts the free pages of a pool that are to be discarded.
-    fn end_tick(&mut self, pool: Pool, reach: Reach) -> usize {
-        let keep = match reach {
-            Reach::Idle(keep) => Some(keep),
-            Reach::All => None,
-        };
-        keep.is_none().then(|| self.retry_refused(pool));
-        let pool = self.state.pool_mut(pool);
-        pool.idle.advance(keep, pool.warm.dirty)
-    }
-
-    /// Makes warm again the cold extents whose pages the kernel refused to discard.
-    fn retry_refused(&mut self, pool: Pool) {
-        let mut clean = List::new();
-        while self.state.pool(pool).cold.dirty > 0
-            && let Some(extent) = self.state.pool(pool).cold.longest()
-        {
-            self.unlist(extent);
-            match extent.dirty.get() {
-                0 => clean.push_back(extent),
-                _ => self.list(extent, true),
-            }
-        }
-        while let Some(extent) = clean.pop_front() {
-            self.list(extent, false);
-        }
-    }
-
-    /// Starts afresh what is counted from one purge to the next.
-    fn begin_interval(&mut self) {
-        for pool in &mut self.state.pools {
-            pool.peaks = [pool.in_use, pool.peaks[0]];
-        }
-        (self.state.regret, self.state.longest) = (0, 0);
-        self.give_up_lead();
-        self.state.frames.age();
-        self.state.evidence.age();
-        self.note_use();
     }
 }

@@ -4,14 +4,13 @@
 //! a parked thread, and among the program's blocks each would pin a page.
 
 use super::Heap;
-use crate::os::{self, Memory};
+use super::parts::units::MAX_SHARDS;
+use crate::os;
+use crate::os::Memory;
 use crate::size_class::Class;
 use core::num::NonZeroUsize;
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
-
-/// Each has a bit in a mask.
-pub(crate) const MAX_SHARDS: usize = u64::BITS as usize;
 
 /// So many shards of threads share one for records.
 const SHARERS: usize = 8;

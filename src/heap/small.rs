@@ -1,13 +1,14 @@
 //! Batches of small blocks, to and from the depots.
 
-use super::depot::{Depot, ENOUGH_BLOCKS, Transfer};
-use super::evidence::{Kind, Origin};
-use super::extent::{Extent, Role};
-use super::pages::Pages;
-use super::placement::{Fill, Plan, Request};
+use super::Heap;
+use super::pages::placement::{Fill, Request};
+use super::pages::spans::MAX_BATCH;
+use super::parts::depot::{Depot, ENOUGH_BLOCKS, Transfer};
+use super::parts::evidence::{Kind, Origin};
+use super::parts::extent::{Extent, Role};
+use super::parts::span::{Age, Shape};
+use super::parts::units::Block;
 use super::shards::members;
-use super::span::{Age, Shape};
-use super::{Block, Heap};
 use crate::os::{Memory, fatal};
 use crate::size_class::Class;
 use core::mem::MaybeUninit;
@@ -15,10 +16,6 @@ use core::sync::atomic::Ordering::Relaxed;
 
 /// A depot with this many free bytes in its spans lets other shards adopt them.
 const SURPLUS: usize = 256 * 1024;
-
-/// The most spans that are cut, or revived, under one hold of the page lock.
-const MAX_BATCH: usize = 64;
-
 const TRANSFER_BATCH: usize = 128;
 
 /// A batch this short is likely to be scattered, so the descriptors of its spans are fetched at once.
@@ -41,55 +38,6 @@ pub(crate) enum Route {
 enum Supply {
     New(&'static Extent),
     Revived,
-}
-
-impl<M: Memory> Pages<'_, M> {
-    /// Makes the parked blocks of some of a depot's hollow spans free, if the limit allows. Their pages
-    /// become resident only as they are used.
-    fn revive(&mut self, depot: &mut Depot, class: Class) -> Option<()> {
-        let more = match self.pressure.is_tight() {
-            true => 0,
-            false => (depot.spans / 4).min(MAX_BATCH),
-        };
-        self.revive_one(depot, class)?;
-        _ = (1..more).try_for_each(|_| self.revive_one(depot, class));
-        Some(())
-    }
-
-    fn cut(&mut self, request: &Request, plan: Plan) -> Option<&'static Extent> {
-        let span = self.allocate(request, plan)?.extent;
-        (span.page_range()).for_each(|page| self.map.set(page, span));
-        Some(span)
-    }
-
-    /// Cuts up to `count` more spans for a stash. They take clean pages only if the first did.
-    fn cut_ahead(
-        &mut self,
-        request: &Request,
-        first: Plan,
-        count: usize,
-        mut keep: impl FnMut(&'static Extent),
-    ) -> Option<()> {
-        for _ in 0..count {
-            let plan = self.plan(request);
-            (plan.is_trusted && (plan.room.is_some() || first.room.is_none())).then_some(())?;
-            keep(self.cut(request, plan)?);
-        }
-        Some(())
-    }
-
-    fn revive_one(&mut self, depot: &mut Depot, class: Class) -> Option<()> {
-        let span = depot.list(Age::Hollow).first()?;
-        let pages = span.blocks.hollow_pages();
-        self.state.has_room_for(pages).then_some(())?;
-        depot.disown(span);
-        span.blocks.revive(Shape::of(class));
-        depot.adopt(span, span.blocks.shard(), Age::Recent);
-        self.state.hollow -= pages;
-        self.state.frames.fresh = self.state.frames.fresh.saturating_add(pages);
-        self.note_use();
-        Some(())
-    }
 }
 
 impl<M: Memory> Heap<M> {

@@ -1,10 +1,10 @@
 //! Discarding the free pages inside spans that are no longer drawn on.
 
 use super::Heap;
-use super::depot::Depot;
-use super::extent::Extent;
-use super::purge::Reach;
-use super::span::{Age, Shape};
+use super::parts::depot::Depot;
+use super::parts::extent::Extent;
+use super::parts::idle::Reach;
+use super::parts::span::{Age, Shape};
 use crate::os::Memory;
 use crate::size_class::Class;
 

@@ -1,7 +1,8 @@
 //! How much memory the heap holds, and in what state.
 
-use super::span::Shape;
-use super::{Heap, PAGE};
+use super::Heap;
+use super::parts::span::Shape;
+use super::parts::units::PAGE;
 use crate::os::Memory;
 use crate::size_class::{CLASS_COUNT, Class};
 

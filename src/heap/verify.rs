@@ -1,13 +1,14 @@
 //! The whole-heap invariant checker.
 
-use super::depot::Depot;
-use super::extent::{Extent, Role};
-use super::free_extents::FreeExtents;
+use super::Heap;
 use super::pages::Pages;
-use super::regions::Region;
-use super::span::{Age, Shape};
+use super::parts::depot::Depot;
+use super::parts::extent::{Extent, Role};
+use super::parts::free_extents::FreeExtents;
+use super::parts::regions::Region;
+use super::parts::span::{Age, Shape};
+use super::parts::units::{Block, MAX_SHARDS, PAGE, Pool};
 use super::stash::Stash;
-use super::{Block, Heap, MAX_SHARDS, PAGE, Pool};
 use crate::lock::Guard;
 use crate::os::Memory;
 use crate::size_class::Class;

@@ -60,7 +60,7 @@ extern "C" fn after_fork_in_child() {
     // SAFETY: this is the child, which has no other thread, and `before_fork` froze the locks.
     unsafe {
         let is_at_rest = lock::thaw(true, every_lock());
-        registry::after_fork(cache);
+        registry::after_fork(cache.map(refill::ThreadCache::shard));
         refill::collect_after_fork();
         learn::after_fork();
         background::after_fork(is_at_rest);

@@ -6,7 +6,8 @@
 use super::registry::{self, Shared};
 use super::thread_cache::ThreadCache;
 use crate::heap::{Block, HEAP, TO_SPANS};
-use crate::lock::{self, Lock};
+use crate::lock;
+use crate::lock::Lock;
 use crate::size_class::{Class, MAX_SMALL};
 use crate::sync::heavy_fence;
 use core::mem::MaybeUninit;
@@ -14,6 +15,7 @@ use core::mem::MaybeUninit;
 /// Timed purges leave the caches alone while together they have no more room than this. So a program
 /// that only ticks over does not keep waking the purger.
 const TRIVIAL_ROOM: usize = 1 << 20;
+
 /// What a cached block counts as at least, since it may pin a page.
 const LEAST_WEIGHT: usize = 1 << 10;
 

@@ -1,41 +1,13 @@
 //! How long each of a thread's lists may be, and where its slots live.
 
+use super::budget::{MIN_LIMIT, STARTER_SLOTS, commitment, storage_for};
 use super::take_record;
 use super::thread_cache::ThreadCache;
-use crate::cache::{MAX_LIMIT, SPARE_SLOTS};
+use crate::cache::MAX_LIMIT;
 use crate::heap::{Block, HEAP, TO_SPANS, TO_TRANSFER};
 use crate::learn::policy::{self, Policy};
-use crate::size_class::{CLASS_COUNT, Class, MAX_SMALL};
-use core::cell::Cell;
+use crate::size_class::Class;
 use core::ptr::NonNull;
-
-/// The limits of a thread's lists add up to at most this many bytes, whatever the policy says.
-const BUDGET: usize = 8 << 20;
-
-/// Every list may reach this limit, so that a spent budget starves none.
-const MIN_LIMIT: usize = 2;
-/// A list this short uses slots inside the cache.
-const STARTER_LIMIT: usize = 16;
-pub(super) const STARTER_SLOTS: usize = STARTER_LIMIT + SPARE_SLOTS;
-
-/// The part of [`BUDGET`] that lists compete for. All class sizes add up to under eight of the last.
-const SHARED_BUDGET: usize = BUDGET - MIN_LIMIT * 8 * MAX_SMALL;
-
-pub(super) struct Budget {
-    /// The sum of [`commitment`] over the lists.
-    committed: Cell<usize>,
-    /// The class that was last shrunk to make room for another.
-    victim: Cell<usize>,
-}
-
-impl Budget {
-    pub(super) const fn new() -> Self {
-        Self {
-            committed: Cell::new(0),
-            victim: Cell::new(0),
-        }
-    }
-}
 
 /// The learner's choice, unless memory is short.
 pub(super) fn current_policy(class: Class) -> Policy {
@@ -43,17 +15,6 @@ pub(super) fn current_policy(class: Class) -> Policy {
         true => Policy::new(class, 0, None),
         false => policy::get(class),
     }
-}
-
-/// What a list with this limit takes of the shared budget.
-fn commitment(class: Class, limit: usize) -> usize {
-    limit.saturating_sub(MIN_LIMIT) * class.size()
-}
-
-/// The class of the block that holds the slots of a list, unless they are starter slots.
-pub(super) fn storage_for(limit: usize) -> Option<Class> {
-    let bytes = (limit + SPARE_SLOTS) * size_of::<Block>();
-    Class::of_size(bytes).filter(|_| limit > STARTER_LIMIT)
 }
 
 impl ThreadCache {
@@ -79,10 +40,7 @@ impl ThreadCache {
         };
         let wanted = (2 * half).min(policy.get().threshold.into());
         let wanted = wanted.clamp(MIN_LIMIT, MAX_LIMIT);
-        let affordable = || {
-            let available = SHARED_BUDGET - self.budget.committed.get() + commitment(class, limit);
-            MIN_LIMIT + available / class.size()
-        };
+        let affordable = || self.budget.affordable(class, limit);
         if wanted > affordable() {
             self.shrink_a_greedier_list(class, commitment(class, limit));
         }
@@ -92,9 +50,7 @@ impl ThreadCache {
     /// Halves the next list in turn, if it has over twice as much of the budget. Only such a wide
     /// gap keeps lists from taking turns at each other's share.
     fn shrink_a_greedier_list(&self, except: Class, share: usize) {
-        let next = (self.budget.victim.get() + 1) % CLASS_COUNT;
-        self.budget.victim.set(next);
-        if let Some(class) = Class::at(next).filter(|&class| class != except) {
+        if let Some(class) = self.budget.next_victim().filter(|&class| class != except) {
             let limit = self.list(class).limit();
             if commitment(class, limit) > 2 * share {
                 self.set_limit(class, (limit / 2).max(MIN_LIMIT));
@@ -113,8 +69,7 @@ impl ThreadCache {
             Some(storage) => take_record(self.shared.shard(), storage).map(NonNull::cast),
         };
         let Some(array) = array else { return };
-        let others = self.budget.committed.get() - commitment(class, list.limit());
-        self.budget.committed.set(others + commitment(class, limit));
+        self.budget.change(class, list.limit(), limit);
         // SAFETY: the list is this thread's, and was drained to the limit that the slots fit.
         unsafe { list.reshape(array, limit) };
         let left = old_array.filter(|&old| old != array);

@@ -1,17 +1,23 @@
 //! Each thread's cache: how its lists are refilled, drained and sized, and taken back once it parks.
 
+mod batches;
+mod booking;
+mod budget;
 mod buffers;
+mod clock;
 mod collect;
+mod large;
 mod limits;
 pub(crate) mod registry;
 mod tally;
 mod thread_cache;
 mod upkeep;
 
+pub(crate) use booking::{count_allocation, count_free};
+pub(crate) use clock::{Load, advance_epoch, count_purge};
 pub(crate) use collect::{collect_after_fork, collect_idle, collect_now};
-pub(crate) use tally::{Kind, count_allocation, count_free};
+pub(crate) use tally::Kind;
 pub(crate) use thread_cache::ThreadCache;
-pub(crate) use upkeep::{Load, advance_epoch, count_purge};
 
 use crate::heap::{Block, HEAP};
 use crate::size_class::Class;

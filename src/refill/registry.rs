@@ -1,16 +1,15 @@
 //! The thread caches, on one roll for each shard: spreads threads over those, and adds up their counts.
 
+use super::budget::storage_for;
 use super::buffers::SharedBuffers;
-use super::limits::storage_for;
 use super::tally::{Flow, Tally, UNCACHED};
-use super::thread_cache::ThreadCache;
 use crate::cache::{Busy, FreeLists, Handover};
 use crate::heap::{HEAP, MAX_SHARDS};
 use crate::lock::{Lock, RawLock};
 use crate::size_class::{CLASS_COUNT, Class};
 use crate::sync::AtomicU64;
 use core::ptr;
-use core::sync::atomic::Ordering::{AcqRel, Relaxed};
+use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicPtr, AtomicU32, AtomicUsize};
 use crossbeam_utils::CachePadded;
 
@@ -149,8 +148,7 @@ static ROLLS: [CachePadded<Lock<Roll>>; MAX_SHARDS] = [const {
 
 /// What every thread writes as it starts and ends.
 struct Census {
-    /// The running threads that have a cache: in all, and in each shard.
-    running: AtomicU32,
+    /// The running threads that have a cache, in each shard.
     loads: [AtomicU32; MAX_SHARDS],
     serial: AtomicU32,
     /// One past the last shard that has ever had a thread.
@@ -158,7 +156,6 @@ struct Census {
 }
 
 static CENSUS: CachePadded<Census> = CachePadded::new(Census {
-    running: AtomicU32::new(0),
     loads: [const { AtomicU32::new(0) }; MAX_SHARDS],
     serial: AtomicU32::new(0),
     reach: AtomicUsize::new(0),
@@ -188,17 +185,14 @@ fn join_shard() -> usize {
         let (least, shard) = loads.min().unwrap_or_default();
         if CENSUS.loads[shard].fetch_add(1, Relaxed) <= least || tries.next().is_none() {
             CENSUS.reach.fetch_max(shard + 1, Relaxed);
-            CENSUS.running.fetch_add(1, Relaxed);
             return shard;
         }
-        CENSUS.loads[shard].fetch_sub(1, Relaxed);
+        leave_shard(shard);
     }
 }
 
-/// Tells whether no running thread has a cache now.
-fn leave_shard(shard: usize) -> bool {
+fn leave_shard(shard: usize) {
     CENSUS.loads[shard].fetch_sub(1, Relaxed);
-    CENSUS.running.fetch_sub(1, AcqRel) == 1
 }
 
 /// Lets `build` make a cache on the least used shard, and registers it.
@@ -206,15 +200,14 @@ fn leave_shard(shard: usize) -> bool {
 /// # Safety
 /// The cache stays alive until it is passed to [`remove`].
 pub(super) unsafe fn add(
-    build: impl FnOnce(usize) -> Option<&'static ThreadCache>,
-) -> Option<&'static ThreadCache> {
+    build: impl FnOnce(usize) -> Option<&'static Shared>,
+) -> Option<&'static Shared> {
     let shard = join_shard();
     let roll = ROLLS[shard].lock();
-    let Some(cache) = build(shard) else {
+    let Some(shared) = build(shard) else {
         leave_shard(shard);
         return None;
     };
-    let shared = &cache.shared;
     shared.shard.store(shard, Relaxed);
     let serial = CENSUS.serial.fetch_add(1, Relaxed).wrapping_add(1);
     shared.serial.store(serial, Relaxed);
@@ -224,11 +217,11 @@ pub(super) unsafe fn add(
         next.previous.store(link, Relaxed);
     }
     roll.first.store(link, Relaxed);
-    Some(cache)
+    Some(shared)
 }
 
-/// Unregisters a flushed cache, and tells whether it was the last one of a running thread.
-pub(super) fn remove(shared: &Shared) -> bool {
+/// Unregisters a flushed cache.
+pub(super) fn remove(shared: &Shared) {
     let mut roll = ROLLS[shared.shard()].lock();
     let previous = roll.follow(&shared.previous);
     let incoming = previous.map_or(&roll.first, |previous| &previous.next);
@@ -241,7 +234,7 @@ pub(super) fn remove(shared: &Shared) -> bool {
     }
     shared.add_to(&mut roll.exited);
     roll.exited_flow.add(shared.tally.counters.read());
-    leave_shard(shared.shard())
+    leave_shard(shared.shard());
 }
 
 /// Visits, under the lock of its roll, every cache that is registered from start to end. `visit` tells
@@ -266,17 +259,16 @@ pub(super) unsafe fn walk(mut visit: impl FnMut(&Shared) -> usize) {
     }
 }
 
-/// In a forked child only one thread runs. The others' caches stay listed, until they are collected
+/// In a forked child only one thread runs, in the shard `survivor`. The others' caches stay listed, until they are collected
 /// and after.
-pub(crate) fn after_fork(survivor: Option<&ThreadCache>) {
-    let survivor = survivor.map(ThreadCache::shard);
-    CENSUS.running.store(survivor.is_some().into(), Relaxed);
+pub(crate) fn after_fork(survivor: Option<usize>) {
     for (shard, load) in CENSUS.loads.iter().enumerate() {
         load.store((survivor == Some(shard)).into(), Relaxed);
     }
 }
 
-pub(crate) fn totals() -> Totals {
+/// Each cache is a block of `cache_class`.
+pub(super) fn add_up(cache_class: Class) -> Totals {
     let mut totals = Totals {
         classes: [ClassTotals::NONE; CLASS_COUNT],
         buffers: 0,
@@ -294,7 +286,7 @@ pub(crate) fn totals() -> Totals {
         let first = roll.follow(&roll.first);
         for shared in core::iter::successors(first, |shared| roll.follow(&shared.next)) {
             shared.add_to(&mut totals.classes);
-            totals.classes[ThreadCache::CLASS.index()].internal += 1;
+            totals.classes[cache_class.index()].internal += 1;
             totals.buffers += shared.buffers.bytes();
             totals.flow.add(shared.tally.counters.read());
         }

@@ -1,11 +1,12 @@
-//! One thread's cache: refills and drains its lists in batches.
+//! One thread's cache: what it is made of, and how it is made, entered and handed back.
 
-use super::limits::{Budget, STARTER_SLOTS};
+use super::budget::{Budget, STARTER_SLOTS};
+use super::clock::Clock;
 use super::registry::{self, Shared};
-use super::upkeep::Clock;
-use super::{Kind, count_allocation, count_free, take_one, take_record};
-use crate::cache::{self, Busy, FreeList};
-use crate::heap::{Block, Corruption, HEAP, PAGE, Route, TO_SPANS, TO_TRANSFER};
+use super::take_record;
+use crate::cache;
+use crate::cache::{Busy, FreeList};
+use crate::heap::{Block, Corruption, HEAP, TO_TRANSFER};
 use crate::learn::event::Traffic;
 use crate::learn::policy::Policy;
 use crate::size_class::{CLASS_COUNT, Class};
@@ -14,13 +15,6 @@ use core::cell::{Cell, UnsafeCell};
 use core::mem::{MaybeUninit, offset_of};
 use core::ptr::NonNull;
 
-/// A list counts as only draining once it has drained so many times its limit, with no refill.
-const DRAIN_STREAK: usize = 3;
-/// Scattered blocks each take a cache miss to sort, so that many at a time keep a free short.
-const SCATTERED_BATCH: usize = 20;
-/// What a list that only drains such blocks shrinks to.
-const SCATTERED_LIMIT: usize = 32;
-
 /// What the slow paths remember about one list.
 pub(super) struct Ledger {
     /// Read from the table when the list comes into use, and at each epoch.
@@ -28,13 +22,13 @@ pub(super) struct Ledger {
     /// Since the last epoch.
     pub(super) traffic: Cell<Traffic>,
     /// Misses in a row if positive, overflows in a row if negative.
-    streak: Cell<i16>,
+    pub(super) streak: Cell<i16>,
     /// The longest run of misses with no overflow before it.
     pub(super) opening_streak: Cell<u16>,
     /// Whether it has missed or overflowed since the last timed purge.
     pub(super) stirred: Cell<bool>,
     /// Whether scattered blocks that it drained may still lie in transfer caches.
-    may_pin: Cell<bool>,
+    pub(super) may_pin: Cell<bool>,
 }
 
 impl Ledger {
@@ -105,14 +99,6 @@ impl Entered<'_> {
     }
 }
 
-/// Whether neighbours in the list tend to lie far apart in memory, from a few samples.
-fn is_scattered(class: Class, blocks: &[Block]) -> bool {
-    let reach = PAGE.max(4 * class.size());
-    let pairs = blocks.windows(2).step_by(blocks.len() / 8 + 1);
-    let votes = pairs.map(|pair| pair[0].addr().get().abs_diff(pair[1].addr().get()) > reach);
-    votes.map(|far| if far { 1 } else { -1 }).sum::<i32>() > 0
-}
-
 impl ThreadCache {
     /// A cache lives in a block of the heap, not in thread-local storage: that keeps threads cheap
     /// to start, and the cache valid even if the exit hook never runs.
@@ -124,21 +110,21 @@ impl ThreadCache {
         // SAFETY: the block has the layout of a cache. `destroy` unregisters the cache and
         // uninstalls its lists before it frees it.
         unsafe {
-            let cache = registry::add(|shard| {
+            let shared = registry::add(|shard| {
                 place = take_record(shard, Self::CLASS).map(NonNull::cast);
                 Self::write_new(place?);
-                Some(place?.as_ref())
+                Some(&place?.as_ref().shared)
             })?;
-            cache::install(Some(&cache.shared.lists));
+            cache::install(Some(&shared.lists));
         }
         place
     }
 
-    /// Hands a cache back with all that it holds, and tells whether no running thread has one now.
+    /// Hands a cache back with all that it holds.
     ///
     /// # Safety
     /// This thread created it, and does not use it again.
-    pub(crate) unsafe fn destroy(place: NonNull<Self>) -> bool {
+    pub(crate) unsafe fn destroy(place: NonNull<Self>) {
         // SAFETY: the caller's promise. It was taken as a block of this class, and once it is
         // unregistered no other thread refers to it.
         unsafe {
@@ -146,9 +132,8 @@ impl ThreadCache {
             let entered = place.as_ref().enter();
             entered.cache.end_window();
             entered.flush(TO_TRANSFER);
-            let was_last = registry::remove(&place.as_ref().shared);
+            registry::remove(&place.as_ref().shared);
             HEAP.give(Self::CLASS, &mut [place.cast()], TO_TRANSFER);
-            was_last
         }
     }
 
@@ -166,6 +151,11 @@ impl ThreadCache {
         // SAFETY: as in `enter`.
         let _busy = unsafe { self.shared.handover.enter_if_open() }?;
         Some(Entered { cache: self, _busy })
+    }
+
+    /// The counts of all threads, past and present.
+    pub(crate) fn totals() -> registry::Totals {
+        registry::add_up(Self::CLASS)
     }
 
     pub(crate) fn shard(&self) -> usize {
@@ -203,159 +193,5 @@ impl ThreadCache {
 
     pub(super) fn ledger(&self, class: Class) -> &Ledger {
         &self.ledgers[class.index()]
-    }
-
-    /// Refills an empty list, and takes a block from it.
-    fn refill(&self, class: Class) -> Option<Block> {
-        let (list, ledger) = (self.list(class), self.ledger(class));
-        let streak = self.extend_streak(class, 1);
-        if ledger.opening_streak.get() == streak - 1 && self.shared.drains(class) == 0 {
-            ledger.opening_streak.set(streak);
-        }
-        self.grow(class);
-        if list.limit() == 0 {
-            // There was no memory for its slots.
-            let count = |_: &Block| count_allocation(Some(self), Kind::Small, class.size());
-            return take_one(self.shared.shard(), class).inspect(count);
-        }
-        let batch = (list.limit() / 2).min(ledger.policy.get().refill.into());
-        // SAFETY: the list is this thread's. The heap fills as many slots as it says.
-        unsafe {
-            list.fill(batch, |slots| {
-                let (count, route) = HEAP.take(self.shared.shard(), class, slots);
-                self.shared.count_refill(class);
-                self.record(class, count, route);
-                self.book_refill(class, count);
-                count
-            });
-            list.pop()
-        }
-    }
-
-    /// Makes room in a full list, and puts `block` on it.
-    ///
-    /// # Safety
-    /// `block` is a block of `class`, and the caller gives it up.
-    unsafe fn overflow(&self, class: Class, block: Block) {
-        let is_first_use = self.ledger(class).streak.get() == 0;
-        let streak = self.extend_streak(class, -1);
-        // A thread's first block of a class is another thread's, which may still write to the same
-        // cache line. So it goes home, rather than be the next one handed out here.
-        if !is_first_use {
-            self.make_room(class, streak);
-        }
-        // SAFETY: the list is this thread's, and the caller gives up the block.
-        unsafe {
-            if !self.list(class).push(block) {
-                count_free(Some(self), Kind::Small, class.size());
-                HEAP.give(class, &mut [block], TO_SPANS);
-            }
-        }
-    }
-
-    /// Notes a miss (1) or an overflow (-1), and returns how many of those there were in a row.
-    fn extend_streak(&self, class: Class, direction: i16) -> u16 {
-        let ledger = self.ledger(class);
-        let reverses = ledger.streak.get().signum() == -direction;
-        let streak = if reverses { 0 } else { ledger.streak.get() }.saturating_add(direction);
-        ledger.streak.set(streak);
-        ledger.stirred.set(true);
-        ledger.traffic.update(|traffic| Traffic {
-            reversals: traffic.reversals.wrapping_add(reverses.into()),
-            ..traffic
-        });
-        streak.unsigned_abs()
-    }
-
-    fn record(&self, class: Class, blocks: usize, route: Route) {
-        let sorted = if route == Route::Spans { blocks } else { 0 };
-        // These wrap only when no learner ends the window.
-        self.ledger(class).traffic.update(|traffic| Traffic {
-            batches: traffic.batches.wrapping_add(1),
-            blocks: traffic.blocks.wrapping_add(blocks as u32),
-            sorted: traffic.sorted.wrapping_add(sorted as u32),
-            ..traffic
-        });
-        self.clock.count_batch(class, blocks);
-    }
-
-    fn make_room(&self, class: Class, streak: u16) {
-        let list = self.list(class);
-        // SAFETY: the borrow ends before the list changes.
-        let is_scattered = is_scattered(class, unsafe { self.blocks(class) });
-        let drained = usize::from(streak) * SCATTERED_BATCH;
-        if is_scattered && drained > DRAIN_STREAK * list.limit().max(SCATTERED_LIMIT) {
-            return self.unpin(class);
-        }
-        self.grow(class);
-        if list.len() == list.limit() {
-            let keep = if streak > 2 { 0 } else { list.len() / 2 };
-            let depth = self.ledger(class).policy.get().threshold.into();
-            match is_scattered && list.len() - keep > SCATTERED_BATCH {
-                true => self.shed(class, SCATTERED_BATCH, depth),
-                false => self.drain(class, list.len() - keep, depth),
-            }
-        }
-    }
-
-    /// Drains a list and shortens it, step by step: each scattered block that it holds pins a span.
-    fn unpin(&self, class: Class) {
-        let limit = self.list(class).limit();
-        self.shed(class, SCATTERED_LIMIT, TO_SPANS);
-        if limit <= SCATTERED_LIMIT {
-            if self.ledger(class).may_pin.get() {
-                let is_left = HEAP.drain_transfers(class, SCATTERED_BATCH);
-                self.ledger(class).may_pin.set(is_left);
-            }
-        } else {
-            self.set_limit(class, (limit - SCATTERED_LIMIT / 2).max(SCATTERED_LIMIT));
-            self.ledger(class).may_pin.set(true);
-            self.ledger(class).traffic.update(|traffic| Traffic {
-                overridden: true,
-                ..traffic
-            });
-        }
-    }
-
-    /// # Safety
-    /// The list does not change while the slice is in use.
-    unsafe fn blocks(&self, class: Class) -> &[Block] {
-        let list = self.list(class);
-        // SAFETY: a list's first `len` slots are set.
-        unsafe { core::slice::from_raw_parts(list.slots(), list.len()) }
-    }
-
-    /// Hands up to `count` of the oldest blocks to the heap, with a `depth` for the transfer cache.
-    pub(super) fn drain(&self, class: Class, count: usize, depth: usize) {
-        let len = self.list(class).len();
-        if count.min(len) == 0 {
-            return;
-        }
-        self.book(class, len, len.saturating_sub(count));
-        self.shared.count_drain(class);
-        // SAFETY: the list is this thread's, and holds free blocks of its class.
-        unsafe {
-            self.list(class).drain(count, |blocks| {
-                self.record(class, blocks.len(), HEAP.give(class, blocks, depth));
-            });
-        }
-    }
-
-    /// Like [`drain`](Self::drain), but takes the newest blocks, so that the rest need not move.
-    fn shed(&self, class: Class, count: usize, depth: usize) {
-        let len = self.list(class).len();
-        self.book(class, len, len.saturating_sub(count));
-        self.shared.count_drain(class);
-        // SAFETY: the list is this thread's, and holds free blocks of its class.
-        unsafe {
-            self.list(class).shed(count, |blocks| {
-                self.record(class, blocks.len(), HEAP.give(class, blocks, depth));
-            });
-        }
-    }
-
-    /// The classes whose lists are in use.
-    pub(super) fn classes(&self) -> impl Iterator<Item = Class> {
-        Class::all().filter(|&class| self.list(class).limit() > 0)
     }
 }

@@ -1,7 +1,8 @@
 //! What becomes resident, and what gets huge pages, in each of the system's modes.
 
 use super::*;
-use crate::heap::placement::{Fill, Request};
+use crate::heap::pages::placement::{Fill, Request};
+use crate::os::HUGE_PAGE;
 use crate::os::fake::HugePages;
 
 const KIB: usize = 1024;

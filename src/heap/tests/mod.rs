@@ -6,11 +6,14 @@ mod histories;
 mod stalls;
 mod stash;
 
-use super::extent::Role;
+use super::parts::extent::Role;
+use super::parts::units::FRAME;
 use super::*;
 use crate::os::fake::FakeKernel;
+use crate::size_class::{CLASS_COUNT, Class};
 use core::alloc::Layout;
 use core::mem::MaybeUninit;
+use core::ops::Range;
 use histories::Step;
 use std::collections::BTreeMap;
 
@@ -158,7 +161,7 @@ fn a_refill_from_scattered_blocks_is_short_and_leaves_no_span_empty() {
     let blocks = model.small(0, class, 20 * 64);
     model.free(&Vec::from_iter(blocks.into_iter().step_by(16)), TO_SPANS);
     let (taken, _) = (model.heap).take(0, class, &mut [MaybeUninit::uninit(); 128]);
-    assert_eq!(taken, depot::ENOUGH_BLOCKS);
+    assert_eq!(taken, parts::depot::ENOUGH_BLOCKS);
     model.verify();
 }
 

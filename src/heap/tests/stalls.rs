@@ -1,7 +1,7 @@
 //! Nobody waits for work that grows with the heap.
 
 use super::*;
-use crate::heap::span::Age;
+use crate::heap::parts::span::Age;
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 use std::cell::RefCell;

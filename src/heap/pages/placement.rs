@@ -4,11 +4,10 @@
 //! huge ones. Any other goes to the sparse pool, on small pages. Keeping the two apart stops a huge
 //! page from filling its neighbour's gaps, and a barely used buffer from pinning resident pages.
 
-use super::evidence::{Kind, MAX_GUESS, Origin, Witness, is_filled};
-use super::extent::{Extent, Role};
-use super::frames::frames_within;
-use super::pages::Pages;
-use super::{FRAME, Heap, PAGE, Pool, VAST};
+use super::Pages;
+use crate::heap::parts::evidence::{Kind, MAX_GUESS, Origin, Witness};
+use crate::heap::parts::extent::{Extent, Role};
+use crate::heap::parts::units::{FRAME, PAGE, Pool, VAST, frames_within};
 use crate::os::Memory;
 use core::ops::Range;
 
@@ -23,11 +22,11 @@ const DESCRIPTORS: usize = 6;
 const IDLE_SPACE: usize = if usize::BITS < 64 { 0 } else { 1 << 20 };
 
 /// The pages at the front of a witness that stay small in any case.
-const WITNESS_HEAD: usize = 32;
+pub(crate) const WITNESS_HEAD: usize = 32;
 
 /// What is known of how much of a request the program will write.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Fill {
+pub(crate) enum Fill {
     Most,
     Little,
     /// As much as of other blocks of this kind.
@@ -36,16 +35,16 @@ pub(super) enum Fill {
 
 /// A span or a large block that is wanted.
 #[derive(Clone, Copy)]
-pub(super) struct Request {
-    pub(super) pages: usize,
+pub(crate) struct Request {
+    pub(crate) pages: usize,
     /// In bytes.
-    pub(super) align: usize,
-    pub(super) role: Role,
-    pub(super) fill: Fill,
+    pub(crate) align: usize,
+    pub(crate) role: Role,
+    pub(crate) fill: Fill,
 }
 
 impl Request {
-    pub(super) fn kind(&self) -> Option<Kind> {
+    pub(crate) fn kind(&self) -> Option<Kind> {
         match self.fill {
             Fill::Like(kind) => Some(kind),
             _ => None,
@@ -62,88 +61,27 @@ impl Request {
 
 /// What the page heap would do with a request.
 #[derive(Clone, Copy)]
-pub(super) struct Plan {
-    pub(super) is_trusted: bool,
+pub(crate) struct Plan {
+    pub(crate) is_trusted: bool,
     /// A free extent with enough dirty pages.
-    pub(super) room: Option<&'static Extent>,
+    pub(crate) room: Option<&'static Extent>,
 }
 
 /// Pages that have left the free extents.
-pub(super) struct Placement {
-    pub(super) extent: &'static Extent,
-    pub(super) is_trusted: bool,
+pub(crate) struct Placement {
+    pub(crate) extent: &'static Extent,
+    pub(crate) is_trusted: bool,
     /// Whether they took their pool past its recent peak.
-    pub(super) is_growth: bool,
-}
-
-impl<M: Memory> Heap<M> {
-    /// Gives a plan that is not trusted the chance to become so.
-    pub(super) fn confirm<'a>(
-        &'a self,
-        pages: Pages<'a, M>,
-        request: &Request,
-        plan: Plan,
-    ) -> (Pages<'a, M>, Plan) {
-        if plan.is_trusted {
-            return (pages, plan);
-        }
-        let pages = self.consult(pages, request, plan);
-        let plan = pages.plan(request);
-        (pages, plan)
-    }
-
-    /// Looks at a witness, if one is due before `request` goes without trust. The lock is let go for it.
-    pub(super) fn consult<'a>(
-        &'a self,
-        mut pages: Pages<'a, M>,
-        request: &Request,
-        plan: Plan,
-    ) -> Pages<'a, M> {
-        let evidence = &mut pages.state.evidence;
-        // A doubted kind that needs no clean pages has nothing to gain.
-        let has_stake = |kind: &Kind| plan.room.is_none() || !evidence.is_doubted(*kind);
-        let kind = request
-            .kind()
-            .filter(|_| !plan.is_trusted)
-            .filter(has_stake);
-        let Some(witness) = kind.and_then(|kind| evidence.due(kind, request.pages)) else {
-            return pages;
-        };
-        drop(pages);
-        let is_filled = self.looks_filled(witness.pages.clone());
-        let mut pages = self.pages();
-        pages.hear(&witness, is_filled);
-        pages
-    }
-
-    /// Hears every witness, before a timed purge takes the pages of those that were freed. A long one
-    /// that is written here and there loses the huge pages that it got on a guess.
-    pub(super) fn hear_witnesses(&self) {
-        let mut next = self.pages().state.evidence.witness_from(0);
-        while let Some((witness, rest)) = next {
-            let is_filled = self.looks_filled(witness.pages.clone());
-            let head = witness.pages.start..witness.pages.start + WITNESS_HEAD;
-            if !is_filled && witness.pages.len() > FRAME && !self.looks_filled(head) {
-                self.demote(witness.pages.clone());
-            }
-            let mut pages = self.pages();
-            pages.hear(&witness, is_filled);
-            next = pages.state.evidence.witness_from(rest);
-        }
-    }
-
-    pub(super) fn looks_filled(&self, pages: Range<usize>) -> bool {
-        (self.census()).is_some_and(|written| is_filled(pages, written))
-    }
+    pub(crate) is_growth: bool,
 }
 
 impl<M: Memory> Pages<'_, M> {
-    fn hear(&mut self, witness: &Witness, is_filled: bool) {
+    pub(crate) fn hear(&mut self, witness: &Witness, is_filled: bool) {
         self.state.evidence.hear(witness, is_filled);
         self.pressure.set_doubted(self.state.evidence.doubted());
     }
 
-    pub(super) fn plan(&self, request: &Request) -> Plan {
+    pub(crate) fn plan(&self, request: &Request) -> Plan {
         let room_in = |pool: Pool| {
             let warm = &self.state.pool(pool).warm;
             let has_room = |free: &&Extent| {
@@ -178,7 +116,7 @@ impl<M: Memory> Pages<'_, M> {
     }
 
     /// Without huge pages nothing is at stake, and one pool reuses memory best.
-    pub(super) fn trusts(&self, request: &Request, reuses: bool) -> bool {
+    pub(crate) fn trusts(&self, request: &Request, reuses: bool) -> bool {
         match request.fill {
             Fill::Most => true,
             Fill::Little => self.state.frames.are_ruled_out(),
@@ -189,7 +127,7 @@ impl<M: Memory> Pages<'_, M> {
     }
 
     /// Takes the pages for a request, by a plan that is still fresh.
-    pub(super) fn allocate(&mut self, request: &Request, plan: Plan) -> Option<Placement> {
+    pub(crate) fn allocate(&mut self, request: &Request, plan: Plan) -> Option<Placement> {
         self.state.has_room_for(request.pages).then_some(())?;
         self.reserve_descriptors(DESCRIPTORS)?;
         let (free, align) = match plan.room {
@@ -241,7 +179,7 @@ impl<M: Memory> Pages<'_, M> {
     }
 
     /// Holes that a purge left can only be faulted in page by page, which a burst cannot afford.
-    pub(super) fn passes_over_holes(&self) -> bool {
+    pub(crate) fn passes_over_holes(&self) -> bool {
         let idle = self.state.regions.mapped / PAGE - self.state.in_use();
         self.opens_frames() && !self.state.is_exhausted && idle < IDLE_SPACE
     }
@@ -262,7 +200,7 @@ impl<M: Memory> Pages<'_, M> {
 
     /// Takes `pages` of a free extent into use, as all or the end of `block`, and settles what pages
     /// they get. Takes two reserved descriptors.
-    pub(super) fn claim(
+    pub(crate) fn claim(
         &mut self,
         free: &'static Extent,
         pages: Range<usize>,
@@ -306,7 +244,7 @@ impl<M: Memory> Pages<'_, M> {
     }
 
     /// Settles what pages `pages` get, which are all or the end of `block`, and partly `clean`.
-    pub(super) fn choose_pages(
+    pub(crate) fn choose_pages(
         &mut self,
         request: &Request,
         pages: &Range<usize>,

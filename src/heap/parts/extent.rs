@@ -1,7 +1,7 @@
 //! The descriptor of a run of pages, and lists of descriptors.
 
 use super::span::Blocks;
-use super::{PAGE, Pool};
+use super::units::{PAGE, Pool};
 use crate::prefetch::prefetch;
 use core::cell::Cell;
 use core::ops::Range;
@@ -11,7 +11,7 @@ use core::sync::atomic::{AtomicBool, AtomicU16};
 
 /// What an extent is used for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Role {
+pub(crate) enum Role {
     /// The descriptor describes nothing.
     Spare,
     /// Free, with dirty pages that a purge should try to discard.
@@ -37,34 +37,34 @@ pub(super) enum Role {
 /// - An empty span in a stash belongs to the stash's lock.
 /// - All else belongs to the page lock.
 #[repr(C, align(64))]
-pub(super) struct Extent {
-    pub(super) start: Cell<NonNull<u8>>,
-    pub(super) pages: Cell<usize>,
+pub(crate) struct Extent {
+    pub(crate) start: Cell<NonNull<u8>>,
+    pub(crate) pages: Cell<usize>,
     previous: Link,
     next: Link,
     /// How many pages are dirty, while the extent is free.
-    pub(super) dirty: Cell<usize>,
-    pub(super) role: Cell<Role>,
-    pub(super) pool: Cell<Pool>,
+    pub(crate) dirty: Cell<usize>,
+    pub(crate) role: Cell<Role>,
+    pub(crate) pool: Cell<Pool>,
     /// Whether it is the first extent of its region, and the last.
-    pub(super) starts_region: Cell<bool>,
-    pub(super) ends_region: Cell<bool>,
+    pub(crate) starts_region: Cell<bool>,
+    pub(crate) ends_region: Cell<bool>,
     /// Atomic for the checked mode, which reads that of any extent.
     stashed: AtomicBool,
     /// Whether a large block was resized since it was handed out. It belongs to the block's owner.
-    pub(super) is_resized: Cell<bool>,
+    pub(crate) is_resized: Cell<bool>,
     /// Zero, or the pages that the owner of a block on loan may use.
     loan: AtomicU16,
-    pub(super) blocks: Blocks,
+    pub(crate) blocks: Blocks,
     /// The profiler's record of a large block. It belongs to the block's owner.
     #[cfg(feature = "profile")]
-    pub(super) note: Cell<Option<NonNull<u8>>>,
+    pub(crate) note: Cell<Option<NonNull<u8>>>,
 }
 
 type Link = Cell<Option<&'static Extent>>;
 
 impl Extent {
-    pub(super) const fn spare() -> Self {
+    pub(crate) const fn spare() -> Self {
         Self {
             start: Cell::new(NonNull::dangling()),
             pages: Cell::new(0),
@@ -85,96 +85,96 @@ impl Extent {
     }
 
     #[inline]
-    pub(super) fn prefetch(&self) {
+    pub(crate) fn prefetch(&self) {
         let lines = (0..size_of::<Self>()).step_by(align_of::<Self>());
         lines.for_each(|offset| prefetch(ptr::from_ref(self).wrapping_byte_add(offset)));
     }
 
-    pub(super) fn is_free(&self) -> bool {
+    pub(crate) fn is_free(&self) -> bool {
         matches!(self.role.get(), Role::Warm | Role::Cold)
     }
 
     /// Whether this large block or span is in a stash.
-    pub(super) fn is_stashed(&self) -> bool {
+    pub(crate) fn is_stashed(&self) -> bool {
         self.stashed.load(Relaxed)
     }
 
-    pub(super) fn set_stashed(&self, stashed: bool) {
+    pub(crate) fn set_stashed(&self, stashed: bool) {
         self.stashed.store(stashed, Relaxed);
     }
 
     /// How many pages the owner of a large block may use, if the rest is only lent. Once this says
     /// `None`, it sees the length to which the block was cut.
     #[inline]
-    pub(super) fn loan(&self) -> Option<usize> {
+    pub(crate) fn loan(&self) -> Option<usize> {
         Some(self.loan.load(Acquire).into()).filter(|&pages| pages > 0)
     }
 
     /// Only blocks that a shelf could hold are lent, so the pages fit.
-    pub(super) fn set_loan(&self, pages: Option<usize>) {
+    pub(crate) fn set_loan(&self, pages: Option<usize>) {
         self.loan.store(pages.unwrap_or(0) as u16, Release);
     }
 
     /// The length of a large block as its owner knows it. Cutting off a lent end does not change it.
     #[inline]
-    pub(super) fn usable_pages(&self) -> usize {
+    pub(crate) fn usable_pages(&self) -> usize {
         self.loan().unwrap_or_else(|| self.pages.get())
     }
 
     /// Pages are numbered by their addresses divided by [`PAGE`].
-    pub(super) fn first_page(&self) -> usize {
+    pub(crate) fn first_page(&self) -> usize {
         self.start.get().addr().get() / PAGE
     }
 
-    pub(super) fn page_range(&self) -> Range<usize> {
+    pub(crate) fn page_range(&self) -> Range<usize> {
         self.first_page()..self.first_page() + self.pages.get()
     }
 
     /// A pointer to the page with this number.
-    pub(super) fn page(&self, number: usize) -> NonNull<u8> {
+    pub(crate) fn page(&self, number: usize) -> NonNull<u8> {
         let start = self.start.get();
         start.map_addr(|address| address.saturating_add(number * PAGE - address.get()))
     }
 
     /// How many pages lie before the first address that is a multiple of `align`.
-    pub(super) fn pages_before_aligned(&self, align: usize) -> usize {
+    pub(crate) fn pages_before_aligned(&self, align: usize) -> usize {
         (self.start.get().addr().get().wrapping_neg() & (align - 1)) / PAGE
     }
 }
 
 /// A list that is quicker, but only ever gives up its newest extent.
-pub(super) struct Stack(Option<&'static Extent>);
+pub(crate) struct Stack(Option<&'static Extent>);
 
 // SAFETY: as for `List`.
 unsafe impl Send for Stack {}
 
 impl Stack {
-    pub(super) const fn new() -> Self {
+    pub(crate) const fn new() -> Self {
         Self(None)
     }
 
     #[inline]
-    pub(super) fn top(&self) -> Option<&'static Extent> {
+    pub(crate) fn top(&self) -> Option<&'static Extent> {
         self.0
     }
 
     #[inline]
-    pub(super) fn push(&mut self, extent: &'static Extent) {
+    pub(crate) fn push(&mut self, extent: &'static Extent) {
         extent.next.set(self.0.replace(extent));
     }
 
     #[inline]
-    pub(super) fn pop(&mut self) -> Option<&'static Extent> {
+    pub(crate) fn pop(&mut self) -> Option<&'static Extent> {
         self.0.inspect(|top| self.0 = top.next.get())
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = &'static Extent> {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &'static Extent> {
         core::iter::successors(self.0, |extent| extent.next.get())
     }
 }
 
 /// A circular list. Invariant: an extent is in at most one list.
-pub(super) struct List {
+pub(crate) struct List {
     first: Option<&'static Extent>,
     len: usize,
 }
@@ -183,22 +183,22 @@ pub(super) struct List {
 unsafe impl Send for List {}
 
 impl List {
-    pub(super) const fn new() -> Self {
+    pub(crate) const fn new() -> Self {
         Self {
             first: None,
             len: 0,
         }
     }
 
-    pub(super) fn first(&self) -> Option<&'static Extent> {
+    pub(crate) fn first(&self) -> Option<&'static Extent> {
         self.first
     }
 
-    pub(super) fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.len
     }
 
-    pub(super) fn push_back(&mut self, extent: &'static Extent) {
+    pub(crate) fn push_back(&mut self, extent: &'static Extent) {
         self.len += 1;
         let first = *self.first.get_or_insert_with(|| {
             extent.previous.set(Some(extent));
@@ -212,14 +212,14 @@ impl List {
         }
     }
 
-    pub(super) fn push_front(&mut self, extent: &'static Extent) {
+    pub(crate) fn push_front(&mut self, extent: &'static Extent) {
         self.push_back(extent);
         self.first = Some(extent);
     }
 
     /// Inserts by address into a list that ascends. It looks at no more than `reach` extents from the
     /// back, so a longer list ascends only roughly.
-    pub(super) fn insert_in_order(&mut self, extent: &'static Extent, reach: usize) {
+    pub(crate) fn insert_in_order(&mut self, extent: &'static Extent, reach: usize) {
         let Some(first) = (self.first).filter(|first| first.start < extent.start) else {
             return self.push_front(extent);
         };
@@ -234,7 +234,7 @@ impl List {
     }
 
     /// Takes out an extent that is in this list.
-    pub(super) fn remove(&mut self, extent: &'static Extent) {
+    pub(crate) fn remove(&mut self, extent: &'static Extent) {
         let (Some(previous), Some(next)) = (extent.previous.get(), extent.next.get()) else {
             return;
         };
@@ -246,11 +246,11 @@ impl List {
         }
     }
 
-    pub(super) fn pop_front(&mut self) -> Option<&'static Extent> {
+    pub(crate) fn pop_front(&mut self) -> Option<&'static Extent> {
         self.first.inspect(|first| self.remove(first))
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = &'static Extent> {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &'static Extent> {
         core::iter::successors(self.first, |extent| extent.next.get()).take(self.len)
     }
 }

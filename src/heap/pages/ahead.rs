@@ -4,10 +4,9 @@
 //! Such a frame holds zeros, so to the rest of the heap it is clean like any other, and uses up credit
 //! as usual. Only this module knows that it is resident.
 
-use super::extent::Extent;
-use super::frames::pages_of;
-use super::pages::Pages;
-use super::{FRAME, Heap, PAGE, addresses};
+use super::Pages;
+use crate::heap::parts::extent::Extent;
+use crate::heap::parts::units::{FRAME, PAGE, pages_of};
 use crate::os::Memory;
 use core::ops::Range;
 
@@ -21,7 +20,7 @@ impl<M: Memory> Pages<'_, M> {
     }
 
     /// A frame of `free` was just opened.
-    pub(super) fn ask_for_lead(&mut self, free: &Extent) {
+    pub(crate) fn ask_for_lead(&mut self, free: &Extent) {
         if self.lead() > 0 {
             self.state.frames.frontier = Some(free.page_range().end - 1);
             self.pressure.ask_for_lead(true);
@@ -30,7 +29,7 @@ impl<M: Memory> Pages<'_, M> {
 
     /// Some free pages are about to be used, or to leave the heap.
     #[inline]
-    pub(super) fn pass_lead(&mut self, pages: &Range<usize>) {
+    pub(crate) fn pass_lead(&mut self, pages: &Range<usize>) {
         let ahead = self.state.frames.ahead.clone();
         if pages.start < ahead.end * FRAME && ahead.start * FRAME < pages.end {
             self.discard_lead(ahead.start..pages.start / FRAME);
@@ -39,7 +38,7 @@ impl<M: Memory> Pages<'_, M> {
     }
 
     /// The heap has stopped growing, or grows elsewhere.
-    pub(super) fn give_up_lead(&mut self) {
+    pub(crate) fn give_up_lead(&mut self) {
         let ahead = core::mem::take(&mut self.state.frames.ahead);
         self.discard_lead(ahead);
     }
@@ -57,7 +56,7 @@ impl<M: Memory> Pages<'_, M> {
     }
 
     /// Advises the frames that the lead lacks, and returns them.
-    fn extend_lead(&mut self) -> Option<Range<usize>> {
+    pub(crate) fn extend_lead(&mut self) -> Option<Range<usize>> {
         self.pressure.ask_for_lead(false);
         // The entry may be stale by now, and lead to any descriptor.
         let free = self.map.extent(self.state.frames.frontier.take()?);
@@ -73,16 +72,5 @@ impl<M: Memory> Pages<'_, M> {
         self.advise(lacking.clone());
         self.state.frames.ahead = next..end;
         Some(lacking)
-    }
-}
-
-impl<M: Memory> Heap<M> {
-    /// It takes about a millisecond, and the caller holds no lock.
-    pub(crate) fn fault_ahead(&self) {
-        let frames = self.pages().extend_lead().unwrap_or(0..0);
-        // The program may be at work on the nearest already.
-        for frame in frames.rev() {
-            self.os.populate(addresses(pages_of(frame..frame + 1)));
-        }
     }
 }

@@ -1,19 +1,19 @@
 //! A depot: the shared free blocks of one class in one shard.
 
-use super::Block;
 use super::extent::{Extent, List};
 use super::span::{Age, Shape};
+use super::units::Block;
 use core::mem::MaybeUninit;
 use core::ptr::NonNull;
 
 /// A refill stops after so many spans, once it has so many blocks: each span takes a cache miss.
 const ENOUGH_SPANS: usize = 3;
-pub(super) const ENOUGH_BLOCKS: usize = 24;
+pub(crate) const ENOUGH_BLOCKS: usize = 24;
 
 /// A stack of blocks that pass between threads without being sorted into their spans.
 ///
 /// Invariant: `slots` has room for `capacity` blocks, and the first `len` are set.
-pub(super) struct Transfer {
+pub(crate) struct Transfer {
     slots: Option<NonNull<Block>>,
     capacity: usize,
     len: usize,
@@ -24,28 +24,28 @@ unsafe impl Send for Transfer {}
 
 impl Transfer {
     /// The capacity for a class. Blocks in here pin their spans, so it is small.
-    pub(super) fn capacity_for(shape: &Shape) -> usize {
+    pub(crate) fn capacity_for(shape: &Shape) -> usize {
         (128 * 1024 / shape.size).clamp(8, 1024)
     }
 
-    pub(super) fn has_storage(&self) -> bool {
+    pub(crate) fn has_storage(&self) -> bool {
         self.slots.is_some()
     }
 
     /// # Safety
     /// `slots` has room for `capacity` blocks, and is given up for good.
-    pub(super) unsafe fn set_storage(&mut self, slots: NonNull<Block>, capacity: usize) {
+    pub(crate) unsafe fn set_storage(&mut self, slots: NonNull<Block>, capacity: usize) {
         (self.slots, self.capacity, self.len) = (Some(slots), capacity, 0);
     }
 
-    pub(super) fn blocks(&self) -> &[Block] {
+    pub(crate) fn blocks(&self) -> &[Block] {
         let slots = self.slots.unwrap_or(NonNull::dangling());
         // SAFETY: the first `len` slots are set.
         unsafe { core::slice::from_raw_parts(slots.as_ptr(), self.len) }
     }
 
     /// Takes all of `blocks`, or none.
-    pub(super) fn push(&mut self, blocks: &[Block]) -> bool {
+    pub(crate) fn push(&mut self, blocks: &[Block]) -> bool {
         let Some(slots) = (self.slots).filter(|_| blocks.len() <= self.capacity - self.len) else {
             return false;
         };
@@ -56,7 +56,7 @@ impl Transfer {
     }
 
     /// Moves the newest blocks to the start of `out`, and returns them there.
-    pub(super) fn pop<'a>(&mut self, out: &'a mut [MaybeUninit<Block>]) -> &'a mut [Block] {
+    pub(crate) fn pop<'a>(&mut self, out: &'a mut [MaybeUninit<Block>]) -> &'a mut [Block] {
         let count = out.len().min(self.len);
         let popped = out[..count].write_copy_of_slice(&self.blocks()[self.len - count..]);
         self.len -= count;
@@ -69,19 +69,19 @@ impl Transfer {
 ///
 /// Invariants: a span is in the list that its age names. It is `Hollow` or `Full` exactly if it has no
 /// free block, and an empty one goes back to the page heap.
-pub(super) struct Depot {
-    pub(super) transfer: Transfer,
+pub(crate) struct Depot {
+    pub(crate) transfer: Transfer,
     lists: [List; Age::Full as usize],
     /// The spans that this depot owns, full ones too, and their free and parked blocks.
-    pub(super) spans: usize,
-    pub(super) free: usize,
-    pub(super) parked: usize,
+    pub(crate) spans: usize,
+    pub(crate) free: usize,
+    pub(crate) parked: usize,
     /// Whether other shards were told that they may adopt spans from here.
-    pub(super) offered: bool,
+    pub(crate) offered: bool,
 }
 
 impl Depot {
-    pub(super) const fn new() -> Self {
+    pub(crate) const fn new() -> Self {
         Self {
             transfer: Transfer {
                 slots: None,
@@ -97,12 +97,12 @@ impl Depot {
     }
 
     /// The spans of an age other than `Full`.
-    pub(super) fn list(&self, age: Age) -> &List {
+    pub(crate) fn list(&self, age: Age) -> &List {
         &self.lists[age as usize]
     }
 
     /// The span to take blocks from.
-    pub(super) fn next_span(&self) -> Option<&'static Extent> {
+    pub(crate) fn next_span(&self) -> Option<&'static Extent> {
         self.lists[..Age::Hollow as usize]
             .iter()
             .find_map(List::first)
@@ -128,7 +128,7 @@ impl Depot {
     }
 
     /// Counts a recent span as idle. The fuller ones go in front, to be filled up first.
-    pub(super) fn retire(&mut self, span: &'static Extent, shape: &Shape) {
+    pub(crate) fn retire(&mut self, span: &'static Extent, shape: &Shape) {
         self.unlink(span);
         span.blocks.age.set(Age::Idle);
         let idle = &mut self.lists[Age::Idle as usize];
@@ -139,7 +139,7 @@ impl Depot {
     }
 
     /// Becomes the owner of a span.
-    pub(super) fn adopt(&mut self, span: &'static Extent, shard: usize, age: Age) {
+    pub(crate) fn adopt(&mut self, span: &'static Extent, shard: usize, age: Age) {
         span.blocks.set_shard(shard);
         self.link(span, age);
         self.spans += 1;
@@ -147,7 +147,7 @@ impl Depot {
         self.parked += span.blocks.parked();
     }
 
-    pub(super) fn disown(&mut self, span: &'static Extent) {
+    pub(crate) fn disown(&mut self, span: &'static Extent) {
         self.unlink(span);
         self.spans -= 1;
         self.free -= span.blocks.free();
@@ -155,7 +155,7 @@ impl Depot {
     }
 
     /// Fills the start of `out` from the spans, in the order of a stack, and counts the blocks.
-    pub(super) fn take(&mut self, shape: &Shape, out: &mut [MaybeUninit<Block>]) -> usize {
+    pub(crate) fn take(&mut self, shape: &Shape, out: &mut [MaybeUninit<Block>]) -> usize {
         let wanted = out.len().min(self.free);
         let (mut missing, mut spans) = (wanted, 0);
         while missing > 0 && (spans < ENOUGH_SPANS || wanted - missing < ENOUGH_BLOCKS) {
@@ -163,7 +163,8 @@ impl Depot {
                 crate::os::fatal("the heap is corrupt: was a block freed twice?");
             };
             let rest = missing.saturating_sub(span.blocks.free());
-            span.take_blocks(shape, &mut out[rest..missing]);
+            span.blocks
+                .take(span.start.get(), shape, &mut out[rest..missing]);
             (missing, spans) = (rest, spans + 1);
             if span.blocks.free() == 0 || span.blocks.age.get() != Age::Recent {
                 self.unlink(span);
@@ -179,8 +180,8 @@ impl Depot {
 
     /// Returns the leading `blocks` that lie in `span` to it, and counts them.
     #[inline]
-    pub(super) fn put(&mut self, span: &'static Extent, shape: &Shape, blocks: &[Block]) -> usize {
-        let count = span.put_blocks(shape, blocks);
+    pub(crate) fn put(&mut self, span: &'static Extent, shape: &Shape, blocks: &[Block]) -> usize {
+        let count = span.blocks.put(span.start.get(), shape, blocks);
         self.free += count;
         // Joining at the back gives a span time to empty before it is drawn on again.
         let age = match span.blocks.age.get() {

@@ -1,6 +1,6 @@
 //! How much of a pool's free memory has not been needed, and for how long.
 
-use super::PAGE;
+use super::units::PAGE;
 
 /// The longest that memory can be kept, in ticks.
 const HISTORY: usize = 32;
@@ -23,20 +23,20 @@ impl Keep {
 }
 
 /// For each of the last ticks, newest first, the fewest free dirty pages: so many were not needed.
-pub(super) struct Idle([usize; HISTORY]);
+pub(crate) struct Idle([usize; HISTORY]);
 
 impl Idle {
-    pub(super) const fn new() -> Self {
+    pub(crate) const fn new() -> Self {
         Self([0; HISTORY])
     }
 
     #[inline]
-    pub(super) fn note(&mut self, dirty: usize) {
+    pub(crate) fn note(&mut self, dirty: usize) {
         self.0[0] = self.0[0].min(dirty);
     }
 
     /// Ends a tick, and counts the pages that are to be discarded now, of those that are `dirty`.
-    pub(super) fn advance(&mut self, keep: Option<Keep>, dirty: usize) -> usize {
+    pub(crate) fn advance(&mut self, keep: Option<Keep>, dirty: usize) -> usize {
         let overdue = keep.map_or(dirty, |keep| self.overdue(keep));
         (self.0.iter_mut()).for_each(|idle| *idle = idle.saturating_sub(overdue));
         self.0.rotate_right(1);
@@ -48,6 +48,14 @@ impl Idle {
         let idle_for = |ticks| self.0.iter().copied().take(ticks).min().unwrap_or(0);
         (idle_for(keep.ticks).saturating_sub(keep.slack / PAGE)).max(idle_for(keep.slack_ticks))
     }
+}
+
+/// Which free memory a purge returns.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Reach {
+    /// What has not been needed for a while.
+    Idle(Keep),
+    All,
 }
 
 #[cfg(test)]

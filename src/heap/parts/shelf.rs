@@ -1,15 +1,14 @@
 //! Freed large blocks, kept whole and sorted by length. Threads and shards each have such a shelf.
 
 use super::extent::{Extent, Stack};
-use super::{PAGE, VAST};
+use super::units::{PAGE, VAST};
 use crate::os::fatal;
 use crate::size_class::MAX_SMALL;
 use core::ops::{Range, RangeInclusive};
 
 /// The lengths that a shelf holds, in pages.
-pub(super) const SHELVED: Range<usize> = MAX_SMALL / PAGE + 1..VAST;
-
-pub(super) const BINS_PER_DOUBLING: u32 = 8;
+pub(crate) const SHELVED: Range<usize> = MAX_SMALL / PAGE + 1..VAST;
+pub(crate) const BINS_PER_DOUBLING: u32 = 8;
 
 /// For lengths from one below [`SHELVED`] on.
 #[inline]
@@ -19,11 +18,12 @@ const fn bin_of(pages: usize) -> usize {
 }
 
 /// The lengths of buffers, which a thread may keep. Longer blocks take far longer to use than a lock does.
-pub(super) const BUFFER: RangeInclusive<usize> = SHELVED.start..=(1 << 20) / PAGE;
+pub(crate) const BUFFER: RangeInclusive<usize> = SHELVED.start..=(1 << 20) / PAGE;
 
-pub(super) type ShardShelf = Shelf<{ bin_of(SHELVED.end) }>;
+pub(crate) type ShardShelf = Shelf<{ bin_of(SHELVED.end) }>;
+
 /// It is given only buffers, and asked only for those.
-pub(super) type ThreadShelf = Shelf<{ bin_of(*BUFFER.end()) + 1 }>;
+pub(crate) type ThreadShelf = Shelf<{ bin_of(*BUFFER.end()) + 1 }>;
 
 static BINS_OF_BUFFERS: [u8; *BUFFER.end() + 1] = {
     let (mut bins, mut pages) = ([0; _], SHELVED.start - 1);
@@ -36,9 +36,9 @@ static BINS_OF_BUFFERS: [u8; *BUFFER.end() + 1] = {
 
 /// Invariants: its extents have `stashed` set, and `pages` adds up their lengths. `occupied` has a
 /// bit for each bin that holds any.
-pub(super) struct Shelf<const BINS: usize> {
+pub(crate) struct Shelf<const BINS: usize> {
     occupied: u128,
-    pub(super) pages: usize,
+    pub(crate) pages: usize,
     /// The bin that last lost a block to make room.
     victim: u32,
     bins: [Stack; BINS],
@@ -64,7 +64,7 @@ impl<const BINS: usize> Shelf<BINS> {
         }
     }
 
-    pub(super) const fn new() -> Self {
+    pub(crate) const fn new() -> Self {
         Self {
             occupied: 0,
             pages: 0,
@@ -75,7 +75,7 @@ impl<const BINS: usize> Shelf<BINS> {
 
     /// The block's length is among [`SHELVED`].
     #[inline]
-    pub(super) fn put(&mut self, block: &'static Extent) {
+    pub(crate) fn put(&mut self, block: &'static Extent) {
         if block.is_stashed() {
             fatal("a large block was freed twice");
         }
@@ -88,12 +88,12 @@ impl<const BINS: usize> Shelf<BINS> {
 
     /// The block that was put in a bin last.
     #[inline]
-    pub(super) fn top(&self, bin: usize) -> Option<&'static Extent> {
+    pub(crate) fn top(&self, bin: usize) -> Option<&'static Extent> {
         self.bins.get(bin)?.top()
     }
 
     #[inline]
-    pub(super) fn take(&mut self, bin: usize) -> Option<&'static Extent> {
+    pub(crate) fn take(&mut self, bin: usize) -> Option<&'static Extent> {
         let stack = self.bins.get_mut(bin)?;
         let block = stack.pop()?;
         self.occupied ^= Self::mask(bin, stack.top().is_none());
@@ -105,7 +105,7 @@ impl<const BINS: usize> Shelf<BINS> {
     /// The first of `reach` bins whose blocks all have at least `pages`, if any holds one. With
     /// lengths at random, that is quicker than asking first whether a block of the same bin fits.
     #[inline]
-    pub(super) fn sure_fit(&self, pages: usize, reach: u32) -> Option<usize> {
+    pub(crate) fn sure_fit(&self, pages: usize, reach: u32) -> Option<usize> {
         let first = Self::bin(pages - 1) + 1;
         let skipped = match Self::IS_SHORT {
             true => (self.occupied as u64)
@@ -118,25 +118,25 @@ impl<const BINS: usize> Shelf<BINS> {
 
     /// The bin of `pages` itself, if its top block has that many.
     #[inline]
-    pub(super) fn close_fit(&self, pages: usize) -> Option<usize> {
+    pub(crate) fn close_fit(&self, pages: usize) -> Option<usize> {
         let bin = Self::bin(pages);
         (self.top(bin)?.pages.get() >= pages).then_some(bin)
     }
 
     /// The last bin, if its top block has at least `pages`.
-    pub(super) fn longest_fit(&self, pages: usize) -> Option<usize> {
+    pub(crate) fn longest_fit(&self, pages: usize) -> Option<usize> {
         let last = self.occupied.checked_ilog2()? as usize;
         (self.top(last)?.pages.get() >= pages).then_some(last)
     }
 
     /// Takes a block from each bin in turn, so that no length that has gone out of use stays.
-    pub(super) fn evict(&mut self) -> Option<&'static Extent> {
+    pub(crate) fn evict(&mut self) -> Option<&'static Extent> {
         let skipped = self.occupied.rotate_right(self.victim + 1).trailing_zeros();
         self.victim = (self.victim + 1 + skipped) % u128::BITS;
         self.take(self.victim as usize)
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = &'static Extent> {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &'static Extent> {
         self.bins.iter().flat_map(Stack::iter)
     }
 }

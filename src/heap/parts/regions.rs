@@ -1,7 +1,7 @@
 //! The address space that the heap has mapped.
 
 use super::page_map::PageMap;
-use super::{PAGE, Pool, addresses};
+use super::units::{PAGE, Pool, addresses};
 use crate::os::{HUGE_PAGE, MAP_GRANULE, Memory};
 use core::ops::Range;
 use core::ptr::NonNull;
@@ -14,16 +14,16 @@ const MIN_STEP: usize = 4 << 20;
 ///
 /// It counts as one allocation that grows in place, so all pointers into it derive from `start`.
 #[derive(Clone, Copy)]
-pub(super) struct Region {
-    pub(super) start: NonNull<u8>,
-    pub(super) len: usize,
-    pub(super) pool: Pool,
+pub(crate) struct Region {
+    pub(crate) start: NonNull<u8>,
+    pub(crate) len: usize,
+    pub(crate) pool: Pool,
     /// Whether something that is not the heap's lies behind it.
     is_hemmed_in: bool,
 }
 
 impl Region {
-    pub(super) fn new(start: NonNull<u8>, len: usize, pool: Pool) -> Self {
+    pub(crate) fn new(start: NonNull<u8>, len: usize, pool: Pool) -> Self {
         Self {
             start,
             len,
@@ -32,33 +32,33 @@ impl Region {
         }
     }
 
-    pub(super) fn page_range(&self) -> Range<usize> {
+    pub(crate) fn page_range(&self) -> Range<usize> {
         let first = self.start.addr().get() / PAGE;
         first..first + self.len / PAGE
     }
 
     /// A region may be longer than a pointer's offset can be.
-    pub(super) fn at(&self, offset: usize) -> NonNull<u8> {
+    pub(crate) fn at(&self, offset: usize) -> NonNull<u8> {
         self.start.map_addr(|start| start.saturating_add(offset))
     }
 }
 
 /// Invariant: the first `count` entries are set, and ascend by address.
-pub(super) struct Regions {
+pub(crate) struct Regions {
     table: [Option<Region>; MAX_REGIONS],
     count: usize,
     /// The page at which each pool's lane starts.
     lanes: [Option<usize>; Pool::COUNT],
-    pub(super) mapped: usize,
+    pub(crate) mapped: usize,
     /// What the page map has mapped to describe the regions.
-    pub(super) map_bytes: usize,
+    pub(crate) map_bytes: usize,
 }
 
 // SAFETY: the mappings belong to this value alone.
 unsafe impl Send for Regions {}
 
 impl Regions {
-    pub(super) const fn new() -> Self {
+    pub(crate) const fn new() -> Self {
         Self {
             table: [None; MAX_REGIONS],
             count: 0,
@@ -68,22 +68,22 @@ impl Regions {
         }
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = &Region> + Clone {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Region> + Clone {
         self.table[..self.count].iter().flatten()
     }
 
-    pub(super) fn get(&self, index: usize) -> Option<Region> {
+    pub(crate) fn get(&self, index: usize) -> Option<Region> {
         *self.table.get(index)?
     }
 
     /// The index of the region that holds `page`, or else of the next one.
-    pub(super) fn index_of(&self, page: usize) -> usize {
+    pub(crate) fn index_of(&self, page: usize) -> usize {
         let is_below = |region: Region| region.page_range().end <= page;
         self.table[..self.count].partition_point(|region| region.is_some_and(is_below))
     }
 
     /// Whether there is room for a region that is only a convenience, or else one that is needed.
-    pub(super) fn has_room(&self, is_needed: bool) -> bool {
+    pub(crate) fn has_room(&self, is_needed: bool) -> bool {
         self.count < MAX_REGIONS / if is_needed { 2 } else { 4 }
     }
 
@@ -101,7 +101,7 @@ impl Regions {
     }
 
     /// Lengthens a region by at least `pages`, and returns the new part.
-    pub(super) fn extend(
+    pub(crate) fn extend(
         &mut self,
         os: &impl Memory,
         map: &PageMap,
@@ -123,7 +123,7 @@ impl Regions {
 
     /// Whether a new region of `pages` fits below all others of its pool. Growing there first keeps
     /// the heap from wandering upward, which would take ever more of the page map.
-    pub(super) fn has_gap_at_lane(&self, pool: Pool, pages: usize) -> bool {
+    pub(crate) fn has_gap_at_lane(&self, pool: Pool, pages: usize) -> bool {
         let gap = |lane: usize| {
             let first = self.get(self.index_of(lane))?.page_range().start;
             Some(first.saturating_sub(lane))
@@ -132,7 +132,7 @@ impl Regions {
     }
 
     /// Maps a new region of at least `pages`, at the start of its pool's lane if that is vacant.
-    pub(super) fn add(
+    pub(crate) fn add(
         &mut self,
         os: &impl Memory,
         map: &PageMap,
@@ -159,7 +159,7 @@ impl Regions {
     }
 
     /// Notes that no region of `pool` could be extended by `pages`, though there was memory.
-    pub(super) fn hem_in(&mut self, pool: Pool, pages: usize, except: Region) {
+    pub(crate) fn hem_in(&mut self, pool: Pool, pages: usize, except: Region) {
         for index in 0..self.count {
             let next = self.get(index + 1).map(|next| next.page_range().start);
             if let Some(region) = &mut self.table[index] {
@@ -182,7 +182,7 @@ impl Regions {
     }
 
     /// Lists a mapping. The callers' checks for room leave half of the table for races among them.
-    pub(super) fn insert(&mut self, region: Region) {
+    pub(crate) fn insert(&mut self, region: Region) {
         if self.count == MAX_REGIONS {
             crate::os::fatal("the heap has too many regions");
         }
@@ -194,7 +194,7 @@ impl Regions {
     }
 
     /// Forgets `pages` of a region, which leaves up to two.
-    pub(super) fn remove(&mut self, pages: Range<usize>) {
+    pub(crate) fn remove(&mut self, pages: Range<usize>) {
         let index = self.index_of(pages.start);
         let Some(region) = self.get(index) else {
             return;

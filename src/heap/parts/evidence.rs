@@ -5,7 +5,7 @@
 //! the kind earns credit: so many clean pages, which its next blocks get as huge pages. A wrong guess
 //! thus wastes no more than one grant of credit.
 
-use super::{FRAME, PAGE};
+use super::units::{FRAME, PAGE};
 use core::ops::Range;
 
 /// The least and the most credit that one witness earns. In between it is a quarter of what the kind
@@ -17,7 +17,7 @@ const MAX_GRANT: usize = (32 << 20) / PAGE;
 const FIRST_CREDIT: usize = (1 << 20) / PAGE;
 
 /// No longer block gets huge pages on a mere guess that it will be filled from the front.
-pub(super) const MAX_GUESS: usize = (128 << 20) / PAGE;
+pub(crate) const MAX_GUESS: usize = (128 << 20) / PAGE;
 
 /// A witness is looked at so often, at intervals that double up to a frame, before it counts as sparse.
 const LOOKS: u8 = 8;
@@ -30,7 +30,7 @@ const SIZES: usize = 19;
 
 /// How a block was asked for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Origin {
+pub(crate) enum Origin {
     Plain,
     /// Such blocks are often written here and there, and not from the front.
     Zeroed,
@@ -38,29 +38,29 @@ pub(super) enum Origin {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Kind {
+pub(crate) struct Kind {
     size: u8,
-    pub(super) origin: Origin,
+    pub(crate) origin: Origin,
 }
 
 impl Kind {
     /// Blocks under a page have no kind: they share their pages, which are taken to be filled.
-    pub(super) fn of(bytes: usize, origin: Origin) -> Option<Self> {
+    pub(crate) fn of(bytes: usize, origin: Origin) -> Option<Self> {
         let doublings = (bytes.checked_sub(1)? / PAGE).checked_ilog2();
         let size = doublings.map_or(0, |log| log as usize + 1).min(SIZES - 1) as u8;
         (bytes >= PAGE).then_some(Self { size, origin })
     }
 
-    pub(super) fn index(self) -> usize {
+    pub(crate) fn index(self) -> usize {
         self.origin as usize * SIZES + usize::from(self.size)
     }
 }
 
 /// A block on small pages. It may be freed meanwhile, which at worst spoils a guess.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Witness {
+pub(crate) struct Witness {
     kind: Kind,
-    pub(super) pages: Range<usize>,
+    pub(crate) pages: Range<usize>,
 }
 
 /// What is known of one kind. Counts are in pages.
@@ -78,7 +78,7 @@ struct Record {
     is_proven: bool,
 }
 
-pub(super) struct Evidence {
+pub(crate) struct Evidence {
     records: [Record; 3 * SIZES],
     /// What kinds without a record have taken, and may take beyond [`FIRST_CREDIT`]. A program that
     /// fills one kind of block is likely to fill the next.
@@ -87,11 +87,11 @@ pub(super) struct Evidence {
     /// The kind that last got a witness.
     latest: usize,
     /// Whether any witness has turned out sparse.
-    pub(super) has_doubts: bool,
+    pub(crate) has_doubts: bool,
 }
 
 impl Evidence {
-    pub(super) const fn new() -> Self {
+    pub(crate) const fn new() -> Self {
         const BLANK: Record = Record {
             witness: None,
             credit: 0,
@@ -111,23 +111,23 @@ impl Evidence {
         }
     }
 
-    pub(super) fn is_doubted(&self, kind: Kind) -> bool {
+    pub(crate) fn is_doubted(&self, kind: Kind) -> bool {
         self.records[kind.index()].doubt > 0
     }
 
     /// A bit for each kind that is doubted, by its index.
-    pub(super) fn doubted(&self) -> u64 {
+    pub(crate) fn doubted(&self) -> u64 {
         let records = self.records.iter().rev();
         records.fold(0, |mask, record| mask << 1 | u64::from(record.doubt > 0))
     }
 
-    pub(super) fn is_proven(&self, kind: Kind) -> bool {
+    pub(crate) fn is_proven(&self, kind: Kind) -> bool {
         self.records[kind.index()].is_proven
     }
 
     /// Whether to take a block of `pages` as one that will be filled. One that `reuses` resident pages
     /// risks less.
-    pub(super) fn trusts(&self, kind: Kind, pages: usize, reuses: bool) -> bool {
+    pub(crate) fn trusts(&self, kind: Kind, pages: usize, reuses: bool) -> bool {
         let record = &self.records[kind.index()];
         if record.is_proven {
             let may_overdraw = kind.origin != Origin::Zeroed || pages <= MAX_GUESS;
@@ -142,7 +142,7 @@ impl Evidence {
     }
 
     /// Pays for a trusted block of `pages`, of which some were `clean`.
-    pub(super) fn charge(&mut self, kind: Kind, pages: usize, clean: usize) {
+    pub(crate) fn charge(&mut self, kind: Kind, pages: usize, clean: usize) {
         let record = &mut self.records[kind.index()];
         if record.is_proven {
             record.credit = record.credit.saturating_sub(clean);
@@ -153,7 +153,7 @@ impl Evidence {
     }
 
     /// Offers a block that was not trusted as a witness, and tells whether it is one now.
-    pub(super) fn appoint(&mut self, kind: Kind, pages: Range<usize>) -> bool {
+    pub(crate) fn appoint(&mut self, kind: Kind, pages: Range<usize>) -> bool {
         let record = &mut self.records[kind.index()];
         if record.witness.is_some() {
             return false;
@@ -165,7 +165,7 @@ impl Evidence {
     }
 
     /// The witness to look at, if one is due, before a block of `pages` goes without trust.
-    pub(super) fn due(&mut self, kind: Kind, pages: usize) -> Option<Witness> {
+    pub(crate) fn due(&mut self, kind: Kind, pages: usize) -> Option<Witness> {
         let own = &self.records[kind.index()];
         let is_stranger = own.witness.is_none() && !own.is_proven && own.doubt == 0;
         let record = &mut self.records[if is_stranger {
@@ -179,13 +179,13 @@ impl Evidence {
     }
 
     /// The first witness of the kinds from this number on, and the number after its kind's.
-    pub(super) fn witness_from(&self, first: usize) -> Option<(Witness, usize)> {
+    pub(crate) fn witness_from(&self, first: usize) -> Option<(Witness, usize)> {
         let mut records = self.records.iter().enumerate().skip(first);
         records.find_map(|(index, record)| Some((record.witness.clone()?, index + 1)))
     }
 
     /// Takes note of a look, unless another thread has settled that witness meanwhile.
-    pub(super) fn hear(&mut self, witness: &Witness, is_filled: bool) {
+    pub(crate) fn hear(&mut self, witness: &Witness, is_filled: bool) {
         let record = &mut self.records[witness.kind.index()];
         if record.witness.as_ref() != Some(witness) {
             return;
@@ -217,7 +217,7 @@ impl Evidence {
     }
 
     /// Lets old proof count for less, at a timed purge.
-    pub(super) fn age(&mut self) {
+    pub(crate) fn age(&mut self) {
         for record in self.records.iter_mut().filter(|record| record.is_proven) {
             record.granted /= 2;
             record.credit = record.credit.min(MAX_GRANT);
@@ -228,7 +228,7 @@ impl Evidence {
 /// Whether `pages` count as filled, by a function that counts the written ones of a range. Rounding
 /// up to a size class leaves up to a fifth of a block unused, and a vector that has moved has a
 /// fifth to spare: the first should pass, and the second should not.
-pub(super) fn is_filled(pages: Range<usize>, written: impl Fn(Range<usize>) -> usize) -> bool {
+pub(crate) fn is_filled(pages: Range<usize>, written: impl Fn(Range<usize>) -> usize) -> bool {
     const SAMPLES: usize = 8;
     const SAMPLE: usize = 32;
     let is_enough = |written: usize, of: usize| 16 * written >= 13 * of;

@@ -1,15 +1,15 @@
 //! Free extents, binned by length.
 
-use super::PAGE;
 use super::extent::{Extent, List};
+use super::units::PAGE;
 use crate::fit::{BIN_COUNT, Occupancy, bin_of, first_bin_fitting};
 
 /// Invariant: an extent's length and dirty count do not change while it is in here.
-pub(super) struct FreeExtents {
+pub(crate) struct FreeExtents {
     occupancy: Occupancy,
     bins: [List; BIN_COUNT],
     /// The dirty pages of all these extents.
-    pub(super) dirty: usize,
+    pub(crate) dirty: usize,
 }
 
 fn bin(extent: &Extent) -> usize {
@@ -17,7 +17,7 @@ fn bin(extent: &Extent) -> usize {
 }
 
 impl FreeExtents {
-    pub(super) const fn new() -> Self {
+    pub(crate) const fn new() -> Self {
         Self {
             occupancy: Occupancy::new(),
             bins: [const { List::new() }; BIN_COUNT],
@@ -25,14 +25,14 @@ impl FreeExtents {
         }
     }
 
-    pub(super) fn insert(&mut self, extent: &'static Extent) {
+    pub(crate) fn insert(&mut self, extent: &'static Extent) {
         let bin = bin(extent);
         self.bins[bin].push_front(extent);
         self.occupancy.set(bin);
         self.dirty += extent.dirty.get();
     }
 
-    pub(super) fn remove(&mut self, extent: &'static Extent) {
+    pub(crate) fn remove(&mut self, extent: &'static Extent) {
         let bin = bin(extent);
         self.bins[bin].remove(extent);
         if self.bins[bin].first().is_none() {
@@ -43,7 +43,7 @@ impl FreeExtents {
 
     /// A short extent that holds `pages` at a multiple of `align` bytes. Tries at most `tries` of
     /// those that only may fit before one that must.
-    pub(super) fn find(&self, pages: usize, align: usize, tries: usize) -> Option<&'static Extent> {
+    pub(crate) fn find(&self, pages: usize, align: usize, tries: usize) -> Option<&'static Extent> {
         let sure = first_bin_fitting((pages + (align - 1) / PAGE) as u64);
         let mut bin = self.occupancy.first_from(bin_of(pages as u64))?;
         let mut tries = tries;
@@ -60,12 +60,12 @@ impl FreeExtents {
     }
 
     /// One of the longest extents.
-    pub(super) fn longest(&self) -> Option<&'static Extent> {
+    pub(crate) fn longest(&self) -> Option<&'static Extent> {
         self.bins[self.occupancy.last()?].first()
     }
 
     /// One of the longest extents that are not exempt.
-    pub(super) fn longest_but(
+    pub(crate) fn longest_but(
         &self,
         is_exempt: impl Fn(&Extent) -> bool,
     ) -> Option<&'static Extent> {
@@ -73,7 +73,7 @@ impl FreeExtents {
         (bins.flat_map(List::iter)).find(|extent| !is_exempt(extent))
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = &'static Extent> {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &'static Extent> {
         self.bins.iter().flat_map(List::iter)
     }
 }

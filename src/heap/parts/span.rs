@@ -3,30 +3,30 @@
 //! Nothing here reads or writes a block, so free blocks may lie on discarded pages. Those are parked:
 //! no refill takes them until the span is revived.
 
-use super::extent::Extent;
-use super::{Block, PAGE};
+use super::units::{Block, PAGE};
 use crate::size_class::{CLASS_COUNT, Class, SIZES};
 use core::cell::Cell;
 use core::mem::MaybeUninit;
 use core::ops::Range;
-use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use core::sync::atomic::AtomicU8;
+use core::sync::atomic::Ordering::Relaxed;
 
 const WORDS: usize = 16;
 const MAX_BLOCKS: usize = WORDS * 64;
 const USUAL_SPAN: usize = 64 * 1024;
 
 /// Each page has a bit in a mask.
-pub(super) const MAX_SPAN_PAGES: usize = u32::BITS as usize;
+pub(crate) const MAX_SPAN_PAGES: usize = u32::BITS as usize;
 
 /// A span that would have fewer blocks than this is twice as long.
 const FEW_BLOCKS: usize = 8;
 
 /// The shape of the spans of one class.
 #[derive(Clone, Copy)]
-pub(super) struct Shape {
-    pub(super) size: usize,
-    pub(super) pages: usize,
-    pub(super) blocks: usize,
+pub(crate) struct Shape {
+    pub(crate) size: usize,
+    pub(crate) pages: usize,
+    pub(crate) blocks: usize,
     /// 2³² / `size`, rounded up: exact for dividing the offset of a block.
     reciprocal: u64,
 }
@@ -58,12 +58,12 @@ impl Shape {
         }
     }
 
-    pub(super) fn of(class: Class) -> &'static Self {
+    pub(crate) fn of(class: Class) -> &'static Self {
         &SHAPES[class.index()]
     }
 
     #[cfg(feature = "checked")]
-    pub(super) fn starts_block(&self, offset: usize) -> bool {
+    pub(crate) fn starts_block(&self, offset: usize) -> bool {
         offset < self.blocks * self.size && self.index_at(offset) * self.size == offset
     }
 
@@ -79,7 +79,7 @@ impl Shape {
 
 /// Which of its depot's lists a span is in. Refills draw on them in this order.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Age {
+pub(crate) enum Age {
     /// It was drawn on, or was full, since the last timed purge.
     Recent,
     Idle,
@@ -96,12 +96,12 @@ pub(super) enum Age {
 /// Invariants: `free` counts the bits of `bitmap`. `parked` counts the blocks that touch a `hollow`
 /// page, which are not in use and have no bit set.
 #[repr(C)]
-pub(super) struct Blocks {
+pub(crate) struct Blocks {
     /// None while it is empty and in a stash. Atomic for the checker, which reads that of any span.
     class: AtomicU8,
     /// The owner. It changes only while the depots of both the old and the new one are locked.
     shard: AtomicU8,
-    pub(super) age: Cell<Age>,
+    pub(crate) age: Cell<Age>,
     free: Cell<u16>,
     parked: Cell<u16>,
     /// A bit for each discarded page.
@@ -113,11 +113,11 @@ impl Blocks {
     /// For a large block, the bytes that the program asked for, in whole pages. It has no use for the
     /// bitmap, and this belongs to its owner.
     #[inline]
-    pub(super) fn asked(&self) -> &Cell<u64> {
+    pub(crate) fn asked(&self) -> &Cell<u64> {
         &self.bitmap[0]
     }
 
-    pub(super) const fn new() -> Self {
+    pub(crate) const fn new() -> Self {
         Self {
             class: AtomicU8::new(0),
             shard: AtomicU8::new(0),
@@ -130,7 +130,7 @@ impl Blocks {
     }
 
     /// Makes every block free.
-    pub(super) fn reset(&self, shape: &Shape) {
+    pub(crate) fn reset(&self, shape: &Shape) {
         let blocks = shape.blocks;
         self.hollow.set(0);
         self.parked.set(0);
@@ -141,45 +141,45 @@ impl Blocks {
         }
     }
 
-    pub(super) fn class(&self) -> Option<Class> {
+    pub(crate) fn class(&self) -> Option<Class> {
         Class::at(self.class.load(Relaxed).into())
     }
 
-    pub(super) fn set_class(&self, class: Option<Class>) {
+    pub(crate) fn set_class(&self, class: Option<Class>) {
         let code = class.map_or(u8::MAX, |class| class.index() as u8);
         self.class.store(code, Relaxed);
     }
 
-    pub(super) fn shard(&self) -> usize {
+    pub(crate) fn shard(&self) -> usize {
         self.shard.load(Relaxed).into()
     }
 
-    pub(super) fn set_shard(&self, shard: usize) {
+    pub(crate) fn set_shard(&self, shard: usize) {
         self.shard.store(shard as u8, Relaxed);
     }
 
-    pub(super) fn free(&self) -> usize {
+    pub(crate) fn free(&self) -> usize {
         self.free.get().into()
     }
 
-    pub(super) fn hollow_pages(&self) -> usize {
+    pub(crate) fn hollow_pages(&self) -> usize {
         match self.hollow.get() {
             0 => 0,
             hollow => hollow.count_ones() as usize,
         }
     }
 
-    pub(super) fn parked(&self) -> usize {
+    pub(crate) fn parked(&self) -> usize {
         self.parked.get().into()
     }
 
     /// Forgets the runs of discarded pages, counted from the start of the span as all pages are here.
-    pub(super) fn take_hollow_runs(&self) -> impl Iterator<Item = Range<usize>> + use<> {
+    pub(crate) fn take_hollow_runs(&self) -> impl Iterator<Item = Range<usize>> + use<> {
         runs(self.hollow.take())
     }
 
     /// Records that free pages were discarded, and parks the blocks that touch them.
-    pub(super) fn make_hollow(&self, shape: &Shape, pages: Range<usize>) {
+    pub(crate) fn make_hollow(&self, shape: &Shape, pages: Range<usize>) {
         self.hollow
             .update(|hollow| hollow | page_mask(pages.clone()));
         for (word, mask) in self.words(shape.blocks_on(pages)) {
@@ -190,7 +190,7 @@ impl Blocks {
     }
 
     /// Makes the parked blocks free again, and their pages count as resident.
-    pub(super) fn revive(&self, shape: &Shape) {
+    pub(crate) fn revive(&self, shape: &Shape) {
         let parked = self
             .take_hollow_runs()
             .flat_map(|run| self.words(shape.blocks_on(run)));
@@ -207,12 +207,12 @@ impl Blocks {
         })
     }
 
-    pub(super) fn is_free(&self, index: usize) -> bool {
+    pub(crate) fn is_free(&self, index: usize) -> bool {
         self.bitmap[index / 64].get() >> (index % 64) & 1 == 1
     }
 
     /// Flips the bit of one block, and nothing else. The heap checker marks blocks this way.
-    pub(super) fn toggle(&self, index: usize) {
+    pub(crate) fn toggle(&self, index: usize) {
         self.bitmap[index / 64].update(|word| word ^ 1 << (index % 64));
     }
 
@@ -221,13 +221,13 @@ impl Blocks {
         self.hollow.get() & page_mask(pages) != 0
     }
 
-    pub(super) fn is_in_use(&self, shape: &Shape, index: usize) -> bool {
+    pub(crate) fn is_in_use(&self, shape: &Shape, index: usize) -> bool {
         !self.is_free(index) && !self.is_parked(shape, index)
     }
 
     /// The runs of pages that hold no block in use, unless they are discarded already. A run takes in
     /// discarded neighbours, as it may need them to make up a page of the kernel's.
-    pub(super) fn discardable(&self, shape: &Shape) -> impl Iterator<Item = Range<usize>> + use<> {
+    pub(crate) fn discardable(&self, shape: &Shape) -> impl Iterator<Item = Range<usize>> + use<> {
         let hollow = self.hollow.get();
         let is_vacant = |&page: &usize| {
             hollow >> page & 1 == 1
@@ -238,7 +238,7 @@ impl Blocks {
             .filter(move |run| page_mask(run.clone()) & !hollow != 0)
     }
 
-    pub(super) fn is_consistent(&self, shape: &Shape) -> bool {
+    pub(crate) fn is_consistent(&self, shape: &Shape) -> bool {
         let bits: u32 = self.bitmap.iter().map(|word| word.get().count_ones()).sum();
         let parked = (0..shape.blocks).filter(|&index| self.is_parked(shape, index));
         bits as usize == self.free()
@@ -264,14 +264,14 @@ fn page_mask(pages: Range<usize>) -> u32 {
     u32::MAX >> (u32::BITS as usize - pages.len()) << pages.start
 }
 
-impl Extent {
+impl Blocks {
     /// Fills `out` with the lowest free blocks, the lowest last: that is the order of a stack.
-    /// `out` is not empty, and no longer than the span has free blocks.
-    pub(super) fn take_blocks(&self, shape: &Shape, out: &mut [MaybeUninit<Block>]) {
-        let (start, size) = (self.start.get(), shape.size);
-        self.blocks.free.update(|free| free - out.len() as u16);
+    /// The span begins at `start`. `out` is not empty, and no longer than it has free blocks.
+    pub(crate) fn take(&self, start: Block, shape: &Shape, out: &mut [MaybeUninit<Block>]) {
+        let size = shape.size;
+        self.free.update(|free| free - out.len() as u16);
         let mut unfilled = out;
-        for (word_index, word) in self.blocks.bitmap.iter().enumerate() {
+        for (word_index, word) in self.bitmap.iter().enumerate() {
             let mut bits = word.get();
             while bits != 0 && !unfilled.is_empty() {
                 let first = bits.trailing_zeros() as usize;
@@ -294,8 +294,8 @@ impl Extent {
 
     /// Marks the leading `blocks` free for as long as they lie in this span, and counts them.
     #[inline]
-    pub(super) fn put_blocks(&self, shape: &Shape, blocks: &[Block]) -> usize {
-        let start = self.start.get().addr().get();
+    pub(crate) fn put(&self, start: Block, shape: &Shape, blocks: &[Block]) -> usize {
+        let start = start.addr().get();
         let len = shape.pages * PAGE;
         let mut count = 0;
         for block in blocks {
@@ -304,10 +304,10 @@ impl Extent {
                 break;
             }
             let index = shape.index_at(offset);
-            self.blocks.bitmap[index / 64 % WORDS].update(|word| word | 1 << (index % 64));
+            self.bitmap[index / 64 % WORDS].update(|word| word | 1 << (index % 64));
             count += 1;
         }
-        self.blocks.free.update(|free| free + count as u16);
+        self.free.update(|free| free + count as u16);
         count
     }
 }
@@ -327,6 +327,6 @@ mod tests {
                 shape.size
             );
         }
-        assert!(size_of::<Extent>() <= 192 || cfg!(feature = "profile"));
+        assert!(size_of::<super::super::extent::Extent>() <= 192 || cfg!(feature = "profile"));
     }
 }

@@ -3,63 +3,73 @@
 //! Invariants: extents tile each region, and no two free ones are neighbours. A free extent is in
 //! the `warm` or the `cold` bins of its pool, as its role says; a warm one has a dirty page.
 
-use super::Pool;
-use super::evidence::Evidence;
-use super::extent::{Extent, Role};
-use super::frames::Frames;
-use super::free_extents::FreeExtents;
-use super::idle::Idle;
-use super::metadata::Metadata;
-use super::page_map::PageMap;
-use super::pressure::Pressure;
-use super::regions::Regions;
-use super::watch::Watches;
+mod accounts;
+pub(super) mod advice;
+mod ahead;
+pub(super) mod limit;
+pub(super) mod mapping;
+pub(super) mod placement;
+mod purge;
+pub(super) mod resize;
+pub(super) mod spans;
+
+use super::parts::evidence::Evidence;
+use super::parts::extent::{Extent, Role};
+use super::parts::frames::Frames;
+use super::parts::free_extents::FreeExtents;
+use super::parts::idle::Idle;
+use super::parts::metadata::Metadata;
+use super::parts::page_map::PageMap;
+use super::parts::pressure::Pressure;
+use super::parts::regions::Regions;
+use super::parts::units::Pool;
+use super::parts::watches::Watches;
 use crate::lock::Guard;
 use crate::os::Memory;
 use core::ops::Range;
 
 /// One pool's free extents. Counts are in pages.
-pub(super) struct PoolState {
-    pub(super) warm: FreeExtents,
-    pub(super) cold: FreeExtents,
-    pub(super) in_use: usize,
+pub(crate) struct PoolState {
+    pub(crate) warm: FreeExtents,
+    pub(crate) cold: FreeExtents,
+    pub(crate) in_use: usize,
     /// The most that were in use since the last timed purge, and between the last two.
-    pub(super) peaks: [usize; 2],
-    pub(super) idle: Idle,
+    pub(crate) peaks: [usize; 2],
+    pub(crate) idle: Idle,
 }
 
 /// What the page lock guards. Counts are in pages.
-pub(super) struct PageState {
-    pub(super) pools: [PoolState; Pool::COUNT],
-    pub(super) in_spans: usize,
+pub(crate) struct PageState {
+    pub(crate) pools: [PoolState; Pool::COUNT],
+    pub(crate) in_spans: usize,
     /// Discarded pages inside spans.
-    pub(super) hollow: usize,
+    pub(crate) hollow: usize,
     /// Free dirty pages to discard, for the clean ones that a growing heap took instead of them.
-    pub(super) trail: usize,
+    pub(crate) trail: usize,
     /// Clean pages that it took without growing. It could have used those that were discarded, so that
     /// many are spared next.
-    pub(super) regret: usize,
+    pub(crate) regret: usize,
     /// The longest of the vast blocks since the last purge.
-    pub(super) longest: usize,
-    pub(super) growth_until_levy: usize,
-    pub(super) limit: Option<usize>,
+    pub(crate) longest: usize,
+    pub(crate) growth_until_levy: usize,
+    pub(crate) limit: Option<usize>,
     /// What the limit has been raised by, for the writers of profiles.
-    pub(super) unbilled: usize,
+    pub(crate) unbilled: usize,
     /// The most that were occupied since the last reset.
-    pub(super) peak: usize,
-    pub(super) peak_of_tick: usize,
+    pub(crate) peak: usize,
+    pub(crate) peak_of_tick: usize,
     /// Whether the system refused the last request for address space.
-    pub(super) is_exhausted: bool,
-    pub(super) has_move_failed: bool,
-    pub(super) metadata: Metadata,
-    pub(super) frames: Frames,
-    pub(super) watches: Watches,
-    pub(super) evidence: Evidence,
-    pub(super) regions: Regions,
+    pub(crate) is_exhausted: bool,
+    pub(crate) has_move_failed: bool,
+    pub(crate) metadata: Metadata,
+    pub(crate) frames: Frames,
+    pub(crate) watches: Watches,
+    pub(crate) evidence: Evidence,
+    pub(crate) regions: Regions,
 }
 
 impl PageState {
-    pub(super) const fn new() -> Self {
+    pub(crate) const fn new() -> Self {
         const EMPTY: PoolState = PoolState {
             warm: FreeExtents::new(),
             cold: FreeExtents::new(),
@@ -89,21 +99,21 @@ impl PageState {
         }
     }
 
-    pub(super) fn pool(&self, pool: Pool) -> &PoolState {
+    pub(crate) fn pool(&self, pool: Pool) -> &PoolState {
         &self.pools[pool as usize]
     }
 
-    pub(super) fn pool_mut(&mut self, pool: Pool) -> &mut PoolState {
+    pub(crate) fn pool_mut(&mut self, pool: Pool) -> &mut PoolState {
         &mut self.pools[pool as usize]
     }
 
     /// The pages of spans and large blocks.
-    pub(super) fn in_use(&self) -> usize {
+    pub(crate) fn in_use(&self) -> usize {
         self.pools.iter().map(|pool| pool.in_use).sum()
     }
 
     /// The free pages that are worth discarding.
-    pub(super) fn dirty(&self) -> usize {
+    pub(crate) fn dirty(&self) -> usize {
         self.pools.iter().map(|pool| pool.warm.dirty).sum()
     }
 
@@ -117,23 +127,23 @@ impl PageState {
 }
 
 /// The page heap, locked.
-pub(super) struct Pages<'a, M> {
-    pub(super) os: &'a M,
-    pub(super) map: &'a PageMap,
-    pub(super) pressure: &'a Pressure,
-    pub(super) state: Guard<'a, PageState>,
+pub(crate) struct Pages<'a, M> {
+    pub(crate) os: &'a M,
+    pub(crate) map: &'a PageMap,
+    pub(crate) pressure: &'a Pressure,
+    pub(crate) state: Guard<'a, PageState>,
 }
 
 impl<M: Memory> Pages<'_, M> {
     /// Has descriptors ready for `count` splits or new mappings.
-    pub(super) fn reserve_descriptors(&mut self, count: usize) -> Option<()> {
+    pub(crate) fn reserve_descriptors(&mut self, count: usize) -> Option<()> {
         let reserved = self.state.metadata.reserve_descriptors(self.os, count);
         self.state.is_exhausted |= reserved.is_none();
         reserved
     }
 
     /// Detaches `pages` of a free extent, and lists the rest again. Takes two reserved descriptors.
-    pub(super) fn carve(&mut self, free: &'static Extent, pages: Range<usize>) -> &'static Extent {
+    pub(crate) fn carve(&mut self, free: &'static Extent, pages: Range<usize>) -> &'static Extent {
         let (warm, all) = (self.unlist(free), free.page_range());
         self.pass_lead(&pages);
         let mut piece = free;
@@ -149,14 +159,14 @@ impl<M: Memory> Pages<'_, M> {
     }
 
     /// Frees a span or a large block.
-    pub(super) fn release(&mut self, extent: &'static Extent) {
+    pub(crate) fn release(&mut self, extent: &'static Extent) {
         self.detach(extent);
         self.coalesce(extent, true);
         self.note_use();
     }
 
     /// Counts an extent that was in use as free and dirty, but leaves it with the caller.
-    pub(super) fn detach(&mut self, extent: &'static Extent) {
+    pub(crate) fn detach(&mut self, extent: &'static Extent) {
         let pages = extent.page_range();
         self.map.mark(pages.clone(), true);
         extent.dirty.set(pages.len());
@@ -172,7 +182,7 @@ impl<M: Memory> Pages<'_, M> {
     }
 
     /// Frees all but the first `pages` of a large block. Short of memory, it stays as it is.
-    pub(super) fn shorten(&mut self, extent: &'static Extent, pages: usize) -> Option<()> {
+    pub(crate) fn shorten(&mut self, extent: &'static Extent, pages: usize) -> Option<()> {
         self.reserve_descriptors(1)?;
         self.state.watches.forget(extent.page_range());
         extent.dirty.set(0);
@@ -206,16 +216,16 @@ impl<M: Memory> Pages<'_, M> {
     }
 
     /// The extent before this one in its region.
-    pub(super) fn before(&self, extent: &Extent) -> Option<&'static Extent> {
+    pub(crate) fn before(&self, extent: &Extent) -> Option<&'static Extent> {
         (!extent.starts_region.get()).then(|| self.map.extent(extent.page_range().start - 1))
     }
 
-    pub(super) fn after(&self, extent: &Extent) -> Option<&'static Extent> {
+    pub(crate) fn after(&self, extent: &Extent) -> Option<&'static Extent> {
         (!extent.ends_region.get()).then(|| self.map.extent(extent.page_range().end))
     }
 
     /// Makes an unlisted neighbour part of `extent`.
-    pub(super) fn absorb(&mut self, extent: &'static Extent, neighbour: &'static Extent) {
+    pub(crate) fn absorb(&mut self, extent: &'static Extent, neighbour: &'static Extent) {
         (extent.start).update(|start| start.min(neighbour.start.get()));
         extent.pages.update(|pages| pages + neighbour.pages.get());
         (extent.starts_region).update(|starts| starts || neighbour.starts_region.get());
@@ -225,7 +235,7 @@ impl<M: Memory> Pages<'_, M> {
     }
 
     /// Lists an unlisted extent as free, merged with its free neighbours.
-    pub(super) fn coalesce(&mut self, extent: &'static Extent, warm: bool) -> &'static Extent {
+    pub(crate) fn coalesce(&mut self, extent: &'static Extent, warm: bool) -> &'static Extent {
         let mut warm = warm;
         let neighbours = [self.before(extent), self.after(extent)].into_iter();
         for neighbour in neighbours.flatten().filter(|extent| extent.is_free()) {
@@ -238,7 +248,7 @@ impl<M: Memory> Pages<'_, M> {
     }
 
     /// Lists an extent that has no free neighbour.
-    pub(super) fn list(&mut self, extent: &'static Extent, warm: bool) {
+    pub(crate) fn list(&mut self, extent: &'static Extent, warm: bool) {
         let warm = warm && extent.dirty.get() > 0;
         let role = if warm { Role::Warm } else { Role::Cold };
         extent.role.set(role);
@@ -246,14 +256,14 @@ impl<M: Memory> Pages<'_, M> {
     }
 
     /// Takes a free extent out of its bins, and tells whether it was warm.
-    pub(super) fn unlist(&mut self, extent: &'static Extent) -> bool {
+    pub(crate) fn unlist(&mut self, extent: &'static Extent) -> bool {
         let role = extent.role.replace(Role::Detached);
         self.state.bins(extent, role).remove(extent);
         role == Role::Warm
     }
 
     /// Records that `pages` of an unlisted extent now read as zeros.
-    pub(super) fn mark_clean(&mut self, extent: &Extent, pages: Range<usize>) {
+    pub(crate) fn mark_clean(&mut self, extent: &Extent, pages: Range<usize>) {
         let cleaned = self.map.count_dirty(pages.clone());
         extent.dirty.update(|dirty| dirty - cleaned);
         self.map.mark(pages, false);

@@ -6,19 +6,19 @@ use core::ptr::NonNull;
 
 const CHUNK: usize = 256 * 1024;
 
-pub(super) struct Metadata {
+pub(crate) struct Metadata {
     /// Where the unused rest of the newest chunk starts, and its length.
     rest: Option<NonNull<u8>>,
     rest_len: usize,
     spares: List,
-    pub(super) mapped: usize,
+    pub(crate) mapped: usize,
 }
 
 // SAFETY: the chunk belongs to this value alone.
 unsafe impl Send for Metadata {}
 
 impl Metadata {
-    pub(super) const fn new() -> Self {
+    pub(crate) const fn new() -> Self {
         Self {
             rest: None,
             rest_len: 0,
@@ -28,7 +28,7 @@ impl Metadata {
     }
 
     /// Takes `len` bytes for good, aligned like an [`Extent`].
-    pub(super) fn take(&mut self, os: &impl Memory, len: usize) -> Option<NonNull<u8>> {
+    pub(crate) fn take(&mut self, os: &impl Memory, len: usize) -> Option<NonNull<u8>> {
         let len = len.next_multiple_of(align_of::<Extent>());
         if self.rest_len < len {
             (len <= CHUNK).then_some(())?;
@@ -46,7 +46,7 @@ impl Metadata {
     }
 
     /// Has `count` descriptors ready, so that an operation cannot fail half-way.
-    pub(super) fn reserve_descriptors(&mut self, os: &impl Memory, count: usize) -> Option<()> {
+    pub(crate) fn reserve_descriptors(&mut self, os: &impl Memory, count: usize) -> Option<()> {
         while self.spares.len() < count {
             let extent = self.take(os, size_of::<Extent>())?.cast::<Extent>();
             // SAFETY: the memory is aligned, large enough, and ours for good.
@@ -59,14 +59,14 @@ impl Metadata {
     }
 
     /// Takes a descriptor that was reserved.
-    pub(super) fn descriptor(&mut self) -> &'static Extent {
+    pub(crate) fn descriptor(&mut self) -> &'static Extent {
         let Some(extent) = self.spares.pop_front() else {
             fatal("no descriptor was reserved");
         };
         extent
     }
 
-    pub(super) fn recycle(&mut self, extent: &'static Extent) {
+    pub(crate) fn recycle(&mut self, extent: &'static Extent) {
         extent.role.set(Role::Spare);
         self.spares.push_front(extent);
     }

@@ -1,10 +1,9 @@
 //! How the page heap takes address space from the system, and gives it back.
 
-use super::extent::{Extent, Role};
-use super::pages::Pages;
-use super::purge::DISCARD_STEP;
-use super::regions::Region;
-use super::{FRAME, PAGE, Pool};
+use super::Pages;
+use crate::heap::parts::extent::{Extent, Role};
+use crate::heap::parts::regions::Region;
+use crate::heap::parts::units::{DISCARD_STEP, FRAME, PAGE, Pool};
 use crate::os::{MAP_GRANULE, Memory};
 
 /// The most clean pages that one call unmaps. It has only their page tables to free.
@@ -12,7 +11,7 @@ const UNMAP_STEP: usize = (64 << 20) / PAGE;
 
 /// Which free address space to give back.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Yield {
+pub(crate) enum Yield {
     /// The clean ends of regions, and clean holes that are worth a region of their own.
     Spare,
     /// Also ends that are dirty, and small holes: the system has refused more.
@@ -22,7 +21,7 @@ pub(super) enum Yield {
 impl<M: Memory> Pages<'_, M> {
     /// Maps more memory, and returns a free extent of at least `pages`. Takes a descriptor.
     #[cold]
-    pub(super) fn grow(&mut self, pool: Pool, pages: usize) -> Option<&'static Extent> {
+    pub(crate) fn grow(&mut self, pool: Pool, pages: usize) -> Option<&'static Extent> {
         let has_gap = self.state.regions.has_gap_at_lane(pool, pages);
         let grown = (self.extend_warm_end(pool, pages))
             .or_else(|| has_gap.then(|| self.add_region(pool, pages))?)
@@ -57,7 +56,7 @@ impl<M: Memory> Pages<'_, M> {
     }
 
     /// Makes a region end in a free extent of at least `pages`. Takes a descriptor.
-    pub(super) fn extend_free_end(
+    pub(crate) fn extend_free_end(
         &mut self,
         index: usize,
         pages: usize,
@@ -73,7 +72,7 @@ impl<M: Memory> Pages<'_, M> {
     }
 
     /// Maps a region of at least `pages`, and returns its one extent. Takes a descriptor.
-    pub(super) fn add_region(&mut self, pool: Pool, pages: usize) -> Option<&'static Extent> {
+    pub(crate) fn add_region(&mut self, pool: Pool, pages: usize) -> Option<&'static Extent> {
         let region = self.state.regions.add(self.os, self.map, pool, pages)?;
         Some(self.free_fresh(region, true))
     }
@@ -95,7 +94,7 @@ impl<M: Memory> Pages<'_, M> {
     }
 
     /// Takes an unlisted extent out of its region, which shrinks, splits or goes. It stays mapped.
-    pub(super) fn excise(&mut self, extent: &'static Extent) {
+    pub(crate) fn excise(&mut self, extent: &'static Extent) {
         self.withdraw_advice(extent.page_range());
         (self.before(extent)).inspect(|before| before.ends_region.set(true));
         (self.after(extent)).inspect(|after| after.starts_region.set(true));
@@ -104,7 +103,7 @@ impl<M: Memory> Pages<'_, M> {
     }
 
     /// Makes an extent that was excised a region of its own.
-    pub(super) fn restore(&mut self, extent: &'static Extent) {
+    pub(crate) fn restore(&mut self, extent: &'static Extent) {
         let len = extent.pages.get() * PAGE;
         (self.state.regions).insert(Region::new(extent.start.get(), len, extent.pool.get()));
         extent.starts_region.set(true);
@@ -113,7 +112,7 @@ impl<M: Memory> Pages<'_, M> {
     }
 
     /// Unmaps one piece of free address space, short enough to hold the lock for.
-    pub(super) fn unmap_step(&mut self, how: Yield) -> Option<()> {
+    pub(crate) fn unmap_step(&mut self, how: Yield) -> Option<()> {
         let ends = (self.state.regions.iter()).map(|region| self.last_extent(region));
         let holes = (self.state.pools.iter()).filter_map(|pool| pool.cold.longest());
         let (free, pages) = ends

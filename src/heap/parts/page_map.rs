@@ -8,7 +8,7 @@
 //! lock, so relaxed accesses suffice.
 
 use super::extent::Extent;
-use super::{FRAME, PAGE};
+use super::units::{FRAME, PAGE};
 use crate::os::{MAP_GRANULE, Memory, fatal};
 #[cfg(any(feature = "checked", feature = "malloc"))]
 use crate::size_class::Class;
@@ -34,19 +34,19 @@ struct Leaf {
     classes: [AtomicU8; LEAF_PAGES],
 }
 
-pub(super) struct PageMap {
+pub(crate) struct PageMap {
     leaves: [AtomicPtr<Leaf>; LEAVES],
 }
 
 impl PageMap {
-    pub(super) const fn new() -> Self {
+    pub(crate) const fn new() -> Self {
         Self {
             leaves: [const { AtomicPtr::new(ptr::null_mut()) }; LEAVES],
         }
     }
 
     /// Makes room for the entries of `pages`, and adds what that took to `mapped`.
-    pub(super) fn cover(&self, os: &impl Memory, pages: Range<usize>, mapped: &mut usize) -> bool {
+    pub(crate) fn cover(&self, os: &impl Memory, pages: Range<usize>, mapped: &mut usize) -> bool {
         let needed = pages.start / LEAF_PAGES..pages.end.div_ceil(LEAF_PAGES);
         let len = size_of::<Leaf>().next_multiple_of(MAP_GRANULE);
         self.leaves.get(needed).is_some_and(|slots| {
@@ -77,19 +77,19 @@ impl PageMap {
 
     /// The extent that `page` was last mapped to. [`Extent`] says which fields may be touched.
     #[inline]
-    pub(super) fn extent(&self, page: usize) -> &'static Extent {
+    pub(crate) fn extent(&self, page: usize) -> &'static Extent {
         let extent = self.leaf(page).extents[page % LEAF_PAGES].load(Relaxed);
         // SAFETY: descriptors are never unmapped.
         unsafe { extent.as_ref() }.unwrap_or_else(|| foreign_pointer())
     }
 
     #[inline]
-    pub(super) fn set(&self, page: usize, extent: &'static Extent) {
+    pub(crate) fn set(&self, page: usize, extent: &'static Extent) {
         let extent = ptr::from_ref(extent).cast_mut();
         self.leaf(page).extents[page % LEAF_PAGES].store(extent, Relaxed);
     }
 
-    pub(super) fn set_ends(&self, extent: &'static Extent) {
+    pub(crate) fn set_ends(&self, extent: &'static Extent) {
         let pages = extent.page_range();
         self.set(pages.start, extent);
         self.set(pages.end - 1, extent);
@@ -115,14 +115,14 @@ impl PageMap {
         })
     }
 
-    pub(super) fn mark(&self, pages: Range<usize>, dirty: bool) {
+    pub(crate) fn mark(&self, pages: Range<usize>, dirty: bool) {
         for (_, word, mask) in self.words(pages) {
             let others = word.load(Relaxed) & !mask;
             word.store(if dirty { others | mask } else { others }, Relaxed);
         }
     }
 
-    pub(super) fn count_dirty(&self, pages: Range<usize>) -> usize {
+    pub(crate) fn count_dirty(&self, pages: Range<usize>) -> usize {
         let count = |(_, word, mask): (usize, &AtomicUsize, usize)| {
             (word.load(Relaxed) & mask).count_ones() as usize
         };
@@ -137,30 +137,30 @@ impl PageMap {
         })
     }
 
-    pub(super) fn first_dirty(&self, pages: Range<usize>) -> Option<usize> {
+    pub(crate) fn first_dirty(&self, pages: Range<usize>) -> Option<usize> {
         self.find(pages, 0)
     }
 
-    pub(super) fn last_dirty(&self, pages: Range<usize>) -> Option<usize> {
+    pub(crate) fn last_dirty(&self, pages: Range<usize>) -> Option<usize> {
         self.words(pages).rev().find_map(|(first, word, mask)| {
             Some(first + (word.load(Relaxed) & mask).checked_ilog2()? as usize)
         })
     }
 
-    pub(super) fn first_dirty_run(&self, pages: Range<usize>) -> Option<Range<usize>> {
+    pub(crate) fn first_dirty_run(&self, pages: Range<usize>) -> Option<Range<usize>> {
         let start = self.first_dirty(pages.clone())?;
         Some(start..self.find(start..pages.end, usize::MAX).unwrap_or(pages.end))
     }
 
     /// Any frame may be asked about. One outside the heap has no flags.
-    pub(super) fn frame_flags(&self, frame: usize) -> u8 {
+    pub(crate) fn frame_flags(&self, frame: usize) -> u8 {
         let leaf = (frame.checked_mul(FRAME)).and_then(|page| self.leaf_if_mapped(page));
         leaf.map_or(0, |leaf| {
             leaf.frames[frame % leaf.frames.len()].load(Relaxed)
         })
     }
 
-    pub(super) fn set_frame_flags(&self, frame: usize, flags: u8) {
+    pub(crate) fn set_frame_flags(&self, frame: usize, flags: u8) {
         let frames = &self.leaf(frame * FRAME).frames;
         frames[frame % frames.len()].store(flags, Relaxed);
     }
@@ -169,19 +169,19 @@ impl PageMap {
 /// Look-ups of any address at all, for callers that do not know a block's size.
 #[cfg(any(feature = "checked", feature = "malloc"))]
 impl PageMap {
-    pub(super) fn set_class(&self, pages: Range<usize>, class: Option<Class>) {
+    pub(crate) fn set_class(&self, pages: Range<usize>, class: Option<Class>) {
         let code = class.map_or(0, |class| class.index() as u8 + 1);
         pages.for_each(|page| self.leaf(page).classes[page % LEAF_PAGES].store(code, Relaxed));
     }
 
     #[inline(always)]
-    pub(super) fn class(&self, page: usize) -> Option<Class> {
+    pub(crate) fn class(&self, page: usize) -> Option<Class> {
         let code = self.leaf_if_mapped(page)?.classes[page % LEAF_PAGES].load(Relaxed);
         Class::at(usize::from(code).wrapping_sub(1))
     }
 
     /// Like [`extent`](Self::extent), but for a page that may never have been mapped.
-    pub(super) fn extent_if_any(&self, page: usize) -> Option<&'static Extent> {
+    pub(crate) fn extent_if_any(&self, page: usize) -> Option<&'static Extent> {
         let extent = self.leaf_if_mapped(page)?.extents[page % LEAF_PAGES].load(Relaxed);
         // SAFETY: descriptors are never unmapped.
         unsafe { extent.as_ref() }
