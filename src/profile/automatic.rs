@@ -3,15 +3,19 @@
 //! The allocating thread only copies the counts. An errand, which is a thread for that one job, finds
 //! the names and writes the file, since that is slow and takes locks that the first thread may hold.
 
+use super::countdown::unsampled;
+use super::pprof;
 use super::room::{Room, off_the_books};
 use super::sites::{self, Entry, Moment};
-use super::{Writer, explain, pprof, sampler};
+use super::writer::{Writer, explain, write_to_path};
 use crate::alarm::{REPORT_PATIENCE, wait_until};
-use crate::config::{self, ProfileFile};
+use crate::config::ProfileFile;
 use crate::heap::beyond_limit;
-use crate::{lock, os};
+use crate::life::Guest;
+use crate::{alarm, config, life, lock, os};
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 use std::{env, fs, io, thread};
@@ -26,6 +30,7 @@ const PEAK_DELAY_MILLIS: u32 = 1000;
 const IDLE_PER_BUSY: u32 = 10;
 
 static PENDING: AtomicU32 = AtomicU32::new(0);
+
 static IS_EXITING: AtomicBool = AtomicBool::new(false);
 
 /// The path of the profile at exit. `None` if files are turned off.
@@ -117,7 +122,7 @@ fn dispatch<Job: FnOnce() + Send + 'static>(prepare: impl FnOnce() -> io::Result
         );
         has_started
     };
-    sampler::unsampled(|| beyond_limit(start))
+    unsampled(|| beyond_limit(start))
 }
 
 /// The sampled live bytes have risen from one peak to the next.
@@ -185,12 +190,23 @@ pub(super) fn at_exit() {
         await_orders();
     }
     if ProfileFile::now().is_on() {
-        off_the_books(|| complain(path().map_or(Ok(()), super::write_file)));
+        off_the_books(|| complain(path().map_or(Ok(()), |path| write_to_path(&path))));
     }
     let wants_peak = config::current().profile_peak;
     if wants_peak {
         off_the_books(|| complain(Order::new("peak".into(), Moment::Peak).map(Order::carry_out)));
     }
+}
+
+/// Comes before each use of the table of sites.
+pub(super) fn enrol() {
+    static PROFILER: Guest = Guest {
+        lock: sites::lock,
+        at_exit: at_exit,
+    };
+    static AT_REFUSAL: fn() = at_refusal;
+    life::enrol(&PROFILER);
+    alarm::add_to_report(&AT_REFUSAL);
 }
 
 #[cfg(test)]

@@ -20,58 +20,27 @@
 //! ```
 
 mod automatic;
+mod countdown;
 mod mappings;
 mod pprof;
 mod room;
 pub(crate) mod sampler;
 mod sites;
 mod symbols;
+mod writer;
 
-use crate::alarm;
-use crate::life::{self, Guest};
-use crate::os::process_id;
-use room::off_the_books;
+use automatic::enrol;
 use sites::Moment;
-use std::fs::File;
 use std::io::{self, Write};
 use std::path::Path;
-use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
-
-/// How many profiles are being written, and the process that they are in.
-static WRITERS: AtomicU32 = AtomicU32::new(0);
-static WRITING_PROCESS: AtomicU32 = AtomicU32::new(0);
-
-/// The writing of a profile. It takes locks that a forked child would find held for ever.
-struct Writer;
-
-impl Writer {
-    fn is_possible() -> bool {
-        WRITERS.load(SeqCst) == 0 || WRITING_PROCESS.load(SeqCst) == process_id()
-    }
-
-    fn enter() -> io::Result<Self> {
-        if !Self::is_possible() {
-            return Err(io::Error::other(
-                "this process was forked while its parent wrote a profile",
-            ));
-        }
-        WRITING_PROCESS.store(process_id(), SeqCst);
-        WRITERS.fetch_add(1, SeqCst);
-        Ok(Self)
-    }
-}
-
-impl Drop for Writer {
-    fn drop(&mut self) {
-        WRITERS.fetch_sub(1, SeqCst);
-    }
-}
+use writer::{write_at, write_to_path};
 
 /// Writes the profile so far: gzipped pprof, with function names. Other threads keep running.
 ///
 /// # Errors
 /// Those of `out`. A child that was forked in the middle of this call cannot make its own.
 pub fn write(out: impl Write) -> io::Result<()> {
+    enrol();
     write_at(Moment::Now, out)
 }
 
@@ -90,15 +59,8 @@ pub fn write(out: impl Write) -> io::Result<()> {
 /// # Errors
 /// As for [`write()`].
 pub fn write_peak(out: impl Write) -> io::Result<()> {
+    enrol();
     write_at(Moment::Peak, out)
-}
-
-fn write_at(moment: Moment, out: impl Write) -> io::Result<()> {
-    off_the_books(|| {
-        let _writer = Writer::enter()?;
-        enrol();
-        pprof::write(&sites::snapshot(moment)?, out)
-    })
 }
 
 /// Like [`write()`], to a new file.
@@ -106,28 +68,11 @@ fn write_at(moment: Moment, out: impl Write) -> io::Result<()> {
 /// # Errors
 /// Why the file cannot be written, with its path.
 pub fn write_file(path: impl AsRef<Path>) -> io::Result<()> {
-    let path = path.as_ref();
-    off_the_books(|| (File::create(path).and_then(write)).map_err(|cause| explain(path, cause)))
-}
-
-fn explain(path: &Path, cause: io::Error) -> io::Error {
-    let path = path.display();
-    let message = format!("cannot write the heap profile to {path}: {cause}");
-    io::Error::new(cause.kind(), message)
+    enrol();
+    write_to_path(path.as_ref())
 }
 
 pub(crate) fn reset_peak() {
     enrol();
     sites::reset_peak();
-}
-
-/// Comes before each use of the table of sites.
-fn enrol() {
-    static PROFILER: Guest = Guest {
-        lock: sites::lock,
-        at_exit: automatic::at_exit,
-    };
-    static AT_REFUSAL: fn() = automatic::at_refusal;
-    life::enrol(&PROFILER);
-    alarm::add_to_report(&AT_REFUSAL);
 }

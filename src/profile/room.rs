@@ -3,13 +3,10 @@
 //! The writer itself is exempt, but its pages would still leave other threads short. So the limit is
 //! raised by a little more than the writer holds, just before it takes that.
 
-use super::sampler;
+use super::countdown::unsampled;
 use crate::heap::{HEAP, TO_SPANS, beyond_limit};
 use crate::life::thread;
 use core::cell::Cell;
-
-/// How many bytes a writer may allocate before its room is adjusted.
-pub(super) const STEP: usize = 256 << 10;
 
 /// For a step, and for a partly used span of each class.
 const MARGIN: usize = 4 << 20;
@@ -94,5 +91,5 @@ pub(super) fn off_the_books<T>(work: impl FnOnce() -> T) -> T {
     }));
     let _repay = Repay;
     adjust(0);
-    sampler::unsampled(|| beyond_limit(work))
+    unsampled(|| beyond_limit(work))
 }

@@ -3,13 +3,14 @@
 //! A sampled block gets an extent of its own, which holds its record. So it starts on a page, and
 //! for nearly all other blocks a free can tell from the address alone that there is nothing to do.
 
+use super::automatic::{self, enrol};
+use super::countdown::{SAMPLER, STEP, Sampler, unsampled};
+use super::room;
 use super::sites::{self, Site, Weight};
-use super::{automatic, room};
 use crate::heap::{Block, HEAP, PAGE};
 use crate::size_class::Class;
 use crate::{alarm, config, fast_path, life, slow_path};
 use core::alloc::Layout;
-use core::cell::Cell;
 use core::sync::atomic::{AtomicU32, Ordering};
 
 /// A thread looks for new settings after this many bytes at most.
@@ -17,31 +18,6 @@ const RECHECK: usize = 32 << 10;
 
 /// Rises with each change of the settings.
 static GENERATION: AtomicU32 = AtomicU32::new(1);
-
-struct Sampler {
-    /// The bytes until the next sample are these two together. The first stops at [`RECHECK`].
-    countdown: Cell<usize>,
-    reserve: Cell<usize>,
-    /// The mean that they were drawn with, and the generation that it was read in.
-    interval: Cell<Option<usize>>,
-    generation: Cell<u32>,
-    random: Cell<u64>,
-    /// Set while the profiler itself runs.
-    paused: Cell<bool>,
-}
-
-thread_local! {
-    static SAMPLER: Sampler = const {
-        Sampler {
-            countdown: Cell::new(0),
-            reserve: Cell::new(0),
-            interval: Cell::new(None),
-            generation: Cell::new(0),
-            random: Cell::new(0),
-            paused: Cell::new(false),
-        }
-    };
-}
 
 /// Follows a change of the settings. This thread takes it up at once.
 pub(crate) fn note_settings() {
@@ -58,7 +34,7 @@ struct Record {
 impl Sampler {
     fn read_settings(&self) {
         unsampled(life::prepare);
-        super::enrol();
+        enrol();
         self.interval.set(config::current().profile_interval);
         self.rearm();
     }
@@ -89,7 +65,7 @@ impl Sampler {
     /// Handles a countdown that `size` bytes have run out, and gives the weight if they are picked.
     fn expire(&self, size: usize) -> Option<Weight> {
         if self.paused.get() {
-            self.countdown.set(room::STEP);
+            self.countdown.set(STEP);
             room::adjust(size);
             return None;
         }
@@ -117,23 +93,6 @@ fn is_due(size: usize) -> bool {
     };
     // `try_with` is inlined early enough to leave no call behind.
     SAMPLER.try_with(count).unwrap_or(false)
-}
-
-/// Runs `work` without sampling what it allocates, or letting that bring the next sample closer.
-pub(super) fn unsampled<T>(work: impl FnOnce() -> T) -> T {
-    struct Restore(bool, usize);
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            SAMPLER.with(|sampler| (sampler.paused.set(self.0), sampler.countdown.set(self.1)));
-        }
-    }
-    let _restore = SAMPLER.with(|sampler| {
-        Restore(
-            sampler.paused.replace(true),
-            sampler.countdown.replace(room::STEP),
-        )
-    });
-    work()
 }
 
 /// Runs `work` without counting what it allocates toward the next sample.

@@ -1,8 +1,11 @@
 //! The bytes behind a ring.
 
-use super::{ALIGN, RingError};
+use super::error::RingError;
 use std::alloc::{self, Layout};
 use std::ptr::NonNull;
+
+/// Every block starts at a multiple of this many bytes, and takes a multiple of it.
+pub const ALIGN: usize = 64;
 
 /// Uninitialised memory aligned to [`ALIGN`], reached only through raw pointers.
 #[derive(Debug)]

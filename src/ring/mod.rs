@@ -83,6 +83,7 @@ pub(crate) mod wait;
 
 pub use block::Block;
 pub use error::RingError;
+pub use memory::ALIGN;
 pub(crate) use {memory::Memory, offsets::Offsets};
 
 use crate::prefetch::prefetch;
@@ -93,9 +94,6 @@ use std::mem::MaybeUninit;
 use std::ptr::NonNull;
 use std::time::{Duration, Instant};
 use wait::spin_until;
-
-/// Every block starts at a multiple of this many bytes, and takes a multiple of it.
-pub const ALIGN: usize = 64;
 
 /// Block ends are kept in 32 bits. This is 128 GiB.
 const MOST_UNITS: usize = 1 << 31;

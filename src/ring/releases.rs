@@ -1,8 +1,8 @@
 //! The allocating side's record of which blocks are gone.
 
 use super::lease::{LIVE, Lease, sleep_on};
+use super::memory::{ALIGN, Memory};
 use super::storage::Storage;
-use super::{ALIGN, Memory};
 use crate::sync::atomic::{AtomicU32, Ordering};
 use std::cell::Cell;
 use std::time::{Duration, Instant};

@@ -1,6 +1,6 @@
 //! A ring's bytes and marks, which last as long as the ring or any block that owns a share of them.
 
-use super::Memory;
+use super::memory::Memory;
 use crate::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
 use std::alloc::{self, Layout};
 use std::ptr::NonNull;

@@ -2,7 +2,7 @@
 
 use super::graph::{Graph, TaskIndex};
 use super::ready::ReadyQueue;
-use super::{Error, job, lock};
+use super::{Error, lock};
 use crate::sync::atomic::{AtomicBool, Ordering};
 use crate::sync::{Arc, Mutex};
 use crossbeam_utils::CachePadded;
@@ -84,7 +84,7 @@ impl Shared {
             streak = streak.saturating_add(1);
             // SAFETY: a task becomes ready once, after every task that it conflicts with, and
             // its job and regions last until it is released.
-            let run = || unsafe { job::run(this.graph.job(task), this, task) };
+            let run = || unsafe { run_job(this.graph.job(task), this, task) };
             if let Err(payload) = catch_unwind(AssertUnwindSafe(run)) {
                 this.fail(Some(task), Cause::panic(&*payload));
                 // A payload's destructor can panic too.
@@ -190,4 +190,18 @@ impl Shared {
     pub(super) fn complete(&self, ticket: Ticket) {
         (self.graph).release(ticket.task, |consumer| self.enqueue(consumer));
     }
+}
+
+/// What every job starts with.
+pub(super) type Runner = unsafe fn(*mut u8, &Arc<Shared>, TaskIndex);
+
+/// Runs a job, or only drops it if the run has failed.
+///
+/// # Safety
+/// `job` points to a job, boxed or not, that has not been run, and whose body may run on this
+/// thread now.
+#[inline]
+pub(super) unsafe fn run_job(job: *mut u8, shared: &Arc<Shared>, task: TaskIndex) {
+    // SAFETY: each of them starts with the runner for its own type.
+    unsafe { job.cast::<Runner>().read()(job, shared, task) }
 }
