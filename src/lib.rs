@@ -36,52 +36,31 @@
 // Without an OS layer nothing allocates from the heap, which stays for the rest of the API.
 #![cfg_attr(not(native), allow(dead_code))]
 
-mod alarm;
-#[cfg(feature = "allocator-api2")]
-mod allocator_api;
-mod background;
-mod cache;
-#[cfg(feature = "checked")]
-mod checked;
-mod config;
-mod control;
-mod fast_path;
-mod fit;
-#[cfg_attr(not(native), path = "fallback.rs")]
-mod global;
+mod cpu;
 #[cfg(feature = "gpu")]
 pub mod gpu;
-mod heap;
 mod learn;
-mod life;
-mod lock;
-#[cfg(feature = "malloc")]
-pub mod malloc;
 #[cfg(feature = "mcts")]
 pub mod mcts;
 mod os;
-mod prefetch;
-#[cfg(feature = "profile")]
-pub mod profile;
-mod refill;
-mod reporting;
 pub mod ring;
 mod size_class;
-mod slow_path;
-mod stats;
 mod sync;
 #[cfg(feature = "tasks")]
 pub mod tasks;
-mod zeros;
 
-pub use config::Config;
+pub use cpu::config::Config;
 #[cfg(fuzzing)]
-pub use config::fuzz_settings;
-pub use control::{
+pub use cpu::config::fuzz_settings;
+pub use cpu::control::{
     config, configure, on_near_limit, purge, reset_peak, reset_policy, reset_thread_peak,
     start_background, stats, stop_background, thread_stats, verify,
 };
-pub use global::BanditAlloc;
-pub use heap::Corruption;
+pub use cpu::global::BanditAlloc;
+pub use cpu::heap::Corruption;
+#[cfg(feature = "malloc")]
+pub use cpu::malloc;
+#[cfg(feature = "profile")]
+pub use cpu::profile;
+pub use cpu::stats::{ClassStats, Stats, ThreadStats};
 pub use learn::policy::ARM_COUNT;
-pub use stats::{ClassStats, Stats, ThreadStats};

@@ -10,8 +10,8 @@ pub(crate) mod event;
 pub(crate) mod policy;
 mod queue;
 
-use crate::lock::{Lock, RawLock};
 use crate::size_class::{CLASS_COUNT, Class};
+use crate::sync::lock::{Lock, RawLock};
 use class_learner::ClassLearner;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use crossbeam_utils::CachePadded;

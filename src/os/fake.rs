@@ -324,7 +324,7 @@ unsafe impl Memory for FakeKernel {
         settings.remove(addresses(source, len));
         // SAFETY: the caller owns both, and gives up the first. The second is fresh.
         unsafe {
-            crate::zeros::copy(source, to.cast(), len, true);
+            crate::os::zeros::copy(source, to.cast(), len, true);
             settings.free_pages(source, len)
         }
     }

@@ -1,6 +1,8 @@
 //! All that the allocator asks of the operating system. Nothing here unwinds or, but for errands,
 //! uses the global allocator, and every call leaves the thread's last error (`errno`) as it found it.
 
+pub(crate) mod prefetch;
+pub(crate) mod zeros;
 use core::fmt;
 
 #[cfg(feature = "profile")]

@@ -86,7 +86,7 @@ pub use error::RingError;
 pub use memory::ALIGN;
 pub(crate) use {memory::Memory, offsets::Offsets};
 
-use crate::prefetch::prefetch;
+use crate::os::prefetch::prefetch;
 use releases::Releases;
 use std::cell::UnsafeCell;
 use std::fmt;

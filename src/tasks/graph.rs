@@ -7,7 +7,7 @@
 
 use super::edges::{EdgeSupply, Edges};
 use super::lock;
-use crate::prefetch::prefetch_past;
+use crate::os::prefetch::prefetch_past;
 use crate::ring::wait::spin_until;
 use crate::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use crate::sync::atomic::{AtomicPtr, AtomicU32};

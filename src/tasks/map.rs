@@ -9,7 +9,7 @@
 
 use super::footprint::Footprint;
 use super::graph::TaskIndex;
-use crate::prefetch::prefetch_past;
+use crate::os::prefetch::prefetch_past;
 
 /// Buffers in one group share a record of the levels in use. Any grouping is correct, provided a
 /// buffer stays in its group; a good one keeps look-ups to a level or two.

@@ -17,7 +17,7 @@ use super::ready::ReadyQueue;
 use super::region::Claim;
 use super::shared::Shared;
 use super::{Error, TaskId, WorkerKind};
-use crate::prefetch::prefetch_past;
+use crate::os::prefetch::prefetch_past;
 use crate::ring::{ALIGN, Memory, Offsets};
 use crate::sync::Arc;
 use std::mem;

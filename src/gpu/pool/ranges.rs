@@ -3,7 +3,7 @@
 //! Invariants: the nodes of an arena tile it, chained by `before` and `after`; no two free nodes
 //! are neighbours; a free node is in the bin of its length.
 
-use crate::fit::{BIN_COUNT, Occupancy, bin_of, first_bin_fitting};
+use crate::size_class::bins::{BIN_COUNT, Occupancy, bin_of, first_bin_fitting};
 use std::hint::select_unpredictable;
 
 /// The first nodes head the bins, which are circular lists. No range has the length of bin 0, so
