@@ -7,7 +7,7 @@ use std::path::Path;
 /// Each part of the crate, and the parts that it may name. They all come later in the list.
 const PARTS: &[(&str, &str)] = &[
     ("mcts", "gpu"),
-    ("gpu", "learn size_class"),
+    ("gpu", "ring learn size_class"),
     ("tasks", "ring sync os"),
     ("ring", "sync os"),
     ("cpu", "learn size_class sync os"),
@@ -19,7 +19,7 @@ const PARTS: &[(&str, &str)] = &[
 
 /// The same for the layers of `cpu`, which must also list `learn` to name it.
 const LAYERS: &[(&str, &str)] = &[
-    ("allocator_api", "global"),
+    ("allocator_api", "global heap"),
     ("global", "checked profile fast_path"),
     ("forwarding", ""),
     (

@@ -1,6 +1,6 @@
 //! The `Allocator` trait of `allocator-api2`, on top of `GlobalAlloc`.
 
-use crate::BanditAlloc;
+use crate::cpu::global::BanditAlloc;
 use crate::cpu::heap::PAGE;
 use crate::size_class::Class;
 use allocator_api2::alloc::{AllocError, Allocator};

@@ -164,7 +164,7 @@ mod linux {
     /// Purges, and returns 1 if that gave memory back.
     pub fn trim() -> c_int {
         let before = HEAP.usage().resident;
-        crate::purge();
+        crate::cpu::control::purge();
         (HEAP.usage().resident < before).into()
     }
 }

@@ -204,7 +204,7 @@ pub(super) fn at_exit() {
 pub(super) fn enrol() {
     static PROFILER: Guest = Guest {
         lock: sites::lock,
-        at_exit: at_exit,
+        at_exit,
     };
     static AT_REFUSAL: fn() = at_refusal;
     life::enrol(&PROFILER);

@@ -91,7 +91,7 @@ pub(super) struct Tally {
     /// What each list's length would be, had no fast path run since it was last booked.
     pub(super) lengths: [AtomicI32; CLASS_COUNT],
     #[cfg(feature = "hit-counters")]
-    hits: [AtomicU64; CLASS_COUNT],
+    pub(super) hits: [AtomicU64; CLASS_COUNT],
 }
 
 #[inline]

@@ -1,6 +1,5 @@
 //! The host's two ends of the ring: writing an event into it, and emptying it.
 
-use super::EventStats;
 use super::wire::{self, Event, Ring};
 use crate::gpu::Error;
 use crate::gpu::device::{
@@ -13,6 +12,18 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::thread::{self, ThreadId};
 use std::time::Instant;
 use wgpu::{Buffer, BufferUsages, Device};
+
+/// What became of the events logged before the last poll.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct EventStats {
+    /// Events given to the handler.
+    pub delivered: u64,
+    /// Events lost to a full ring or to the rate limit.
+    pub dropped: u64,
+    /// The part of `dropped` that the rate limit refused.
+    pub rate_limited: u64,
+}
 
 const RING_BYTES: u64 = size_of::<Ring>() as u64;
 

@@ -3,6 +3,7 @@
 mod channel;
 mod wire;
 
+pub use channel::EventStats;
 pub use wire::Event;
 
 use super::error::{Error, check_range};
@@ -50,18 +51,6 @@ impl EventConfig {
         self.rate_limit = events_per_poll;
         self
     }
-}
-
-/// What became of the events logged before the last poll.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct EventStats {
-    /// Events given to the handler.
-    pub delivered: u64,
-    /// Events lost to a full ring or to the rate limit.
-    pub dropped: u64,
-    /// The part of `dropped` that the rate limit refused.
-    pub rate_limited: u64,
 }
 
 /// A ring of 256 [`Event`]s that shaders and the host log to, and a thread that delivers each of

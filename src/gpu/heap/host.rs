@@ -2,15 +2,15 @@
 //!
 //! The books are on the GPU, so a small kernel makes each call, in order with the submitted work.
 
-use super::Heap;
 use super::source::{self, LANES};
+use super::{Heap, Server};
 use crate::gpu::device::{
     catching, new_buffer, read_buffer, read_mapped, record_write, staging_buffer, submit_and_map,
 };
 use crate::gpu::error::{Error, check_range};
 use crate::gpu::kernels::Kernels;
 use bytemuck::{NoUninit, Pod, cast_slice, cast_slice_mut};
-use wgpu::{Buffer, BufferUsages, COPY_BUFFER_ALIGNMENT, CommandEncoder};
+use wgpu::{BufferUsages, COPY_BUFFER_ALIGNMENT, CommandEncoder};
 
 /// How many calls one dispatch makes.
 const BATCH: usize = 4096;
@@ -29,13 +29,6 @@ pub(super) const ACTIONS: [(&str, u32); 2] = [
     ("ALLOC", Action::Alloc as u32),
     ("FREE", Action::Free as u32),
 ];
-
-/// Compiled at the first call, as most programs make none.
-#[derive(Debug)]
-pub(super) struct Server {
-    kernel: Kernels,
-    calls: Buffer,
-}
 
 /// A block is named by the same `u32` handle as in a shader, so either side can use and free what
 /// the other has allocated. Every call but [`record_free`](Self::record_free) waits for the work

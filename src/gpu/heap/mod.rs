@@ -19,13 +19,19 @@ use super::error::{Error, check_range};
 use super::kernels::{Kernels, bind_entry, layout_entry, storage_entry};
 use books::Header;
 use bytemuck::cast_slice;
-use host::Server;
 use monitor::Monitor;
 use source::Dispatch;
 use std::mem::offset_of;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, OnceLock, PoisonError};
 use wgpu::{BindGroupEntry, BindGroupLayoutEntry, Buffer, BufferUsages, CommandEncoder, Device};
+
+/// Makes the host's calls. It is compiled at the first, as most programs make none.
+#[derive(Debug)]
+struct Server {
+    kernel: Kernels,
+    calls: Buffer,
+}
 
 /// Memory that compute shaders allocate and free themselves.
 ///
