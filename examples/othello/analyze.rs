@@ -1,6 +1,7 @@
 //! The best move in each position of a file.
 
 use crate::Outcome;
+use crate::selfplay::proof_note;
 use banditalloc::mcts::{Engine, Limit, Move, Problem, Stop, read_obf};
 use std::io::Write;
 use std::path::Path;
@@ -30,9 +31,10 @@ pub fn run(
         let kept = problem.keeps_result(best);
         if json {
             let kept = kept.map_or("null".into(), |kept| kept.to_string());
+            let proven = (report.proven).map_or("null".into(), |proof| format!("\"{proof}\""));
             writeln!(
                 out,
-                r#"{{"line": {line}, "best": "{best}", "value": {value:.4}, "visits": {visits}, "kept": {kept}, "game_over": {over}, "early": {early}}}"#
+                r#"{{"line": {line}, "best": "{best}", "value": {value:.4}, "visits": {visits}, "kept": {kept}, "game_over": {over}, "early": {early}, "proven": {proven}}}"#
             )?;
         } else {
             let notes = [
@@ -44,7 +46,8 @@ pub fn run(
             let notes: String = (notes.iter().filter(|note| note.0).map(|note| note.1)).collect();
             writeln!(
                 out,
-                "line {line}: {best}, value {value:.3}, {visits} visits{notes}"
+                "line {line}: {best}, value {value:.3}{}, {visits} visits{notes}",
+                proof_note(&report)
             )?;
         }
         if !problem.scores.is_empty() {

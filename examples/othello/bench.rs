@@ -168,10 +168,13 @@ pub fn run(nodes: u32, limit: Limit, rounds: u32, out: &mut impl Write) -> Outco
             if after.recycled() != 0 {
                 return Err("the replay cannot follow recycling: give it more --nodes".into());
             }
-            let (peak, kept) = (
-                (report.live_nodes / LANES).max(replayed),
-                reroot.kept / LANES,
-            );
+            let peak = report.live_nodes + after.reclaimed - before.reclaimed;
+            let (peak, kept) = ((peak / LANES).max(replayed), reroot.kept / LANES);
+            if peak * LANES > nodes.into() {
+                return Err(
+                    "the replay frees nothing during a search: give it more --nodes".into(),
+                );
+            }
             let load = Load {
                 batches: after.batches - before.batches,
                 allocating: peak - replayed,

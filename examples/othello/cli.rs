@@ -75,6 +75,14 @@ pub enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Learn the evaluation's weights by self-play on the CPU
+    Train {
+        /// Where to write them; the engine is built with shaders/mcts/weights.bin
+        file: PathBuf,
+        /// How many games
+        #[arg(long, default_value_t = 1_000_000, value_parser = value_parser!(u32).range(1..))]
+        games: u32,
+    },
     /// Time both engines on the same game, and the allocator's share of the GPU engine's time
     Bench {
         /// How many times to play through the game

@@ -11,10 +11,13 @@ mod play;
 mod rival;
 mod selfplay;
 
-use banditalloc::mcts::{Color, Position};
+use banditalloc::mcts::{self, Color, Position};
 use clap::Parser;
 use cli::{Cli, Command};
+use indicatif::ProgressBar;
+use std::fs::File;
 use std::io::{self, Write};
+use std::path::Path;
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -49,9 +52,22 @@ fn run(Cli { command, options }: Cli) -> Outcome {
             let problems = analyze::read(&file)?;
             analyze::run(&options.engine()?, limit, &problems, json, out)
         }
+        Command::Train { file, games } => {
+            let seed = options.seed.unwrap_or_else(|| fastrand::u64(..));
+            train(&file, games, seed).map_err(|cause| format!("{}: {cause}", file.display()).into())
+        }
         Command::Bench { .. } if options.cpu => Err("bench times both engines: drop --cpu".into()),
         Command::Bench { rounds } => bench::run(options.nodes, limit, rounds, out),
     }
+}
+
+fn train(file: &Path, games: u32, seed: u64) -> io::Result<()> {
+    // A bad path fails at once, and an interrupted run leaves the old weights.
+    File::options().append(true).create(true).open(file)?;
+    let bar = ProgressBar::new(games.into());
+    let weights = mcts::train(games, seed, || bar.inc(1));
+    bar.finish_and_clear();
+    std::fs::write(file, weights)
 }
 
 fn main() -> ExitCode {

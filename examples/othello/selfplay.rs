@@ -1,7 +1,7 @@
 //! The engine against itself, and the lines that describe a game.
 
 use crate::Outcome;
-use banditalloc::mcts::{Color, Diagnostics, Engine, Event, Limit, Position};
+use banditalloc::mcts::{Color, Diagnostics, Engine, Event, Limit, Position, Report};
 use std::io::Write;
 
 pub fn run(engine: &Engine, limit: Limit, out: &mut impl Write) -> Outcome {
@@ -33,15 +33,20 @@ pub fn play_and_tell(engine: &Engine, limit: Limit, out: &mut impl Write) -> Out
     let (best, reroot) = report.best().zip(reroot).ok_or("the game is over")?;
     Ok(writeln!(
         out,
-        "{mover:?} plays {best}: value {:.2}, {} playouts, {:.0} playouts/s; \
+        "{mover:?} plays {best}: value {:.2}{}, {} playouts, {:.0} playouts/s; \
          nodes: {} live, {} freed, {} reused",
         report.value,
+        proof_note(&report),
         report.playouts,
         report.playouts as f64 / report.elapsed.as_secs_f64(),
         report.live_nodes,
         reroot.freed,
         reroot.kept,
     )?)
+}
+
+pub fn proof_note(report: &Report) -> String {
+    (report.proven).map_or(String::new(), |proof| format!(" (a proven {proof})"))
 }
 
 pub fn result(end: &Position) -> String {
@@ -60,6 +65,7 @@ pub fn print_diagnostics(counts: &Diagnostics, out: &mut impl Write) -> Outcome 
         "selections: {} in {} batches; {} tried to expand, {} reached the end of the game, \
          {} could not expand\n\
          expansions: {} succeeded, {} collided, {} found no memory\n\
+         proofs: {} nodes solved, {} freed below them\n\
          nodes: {} freed, {} recycled; by value, from a loss to a win: {:?}",
         counts.playouts,
         counts.batches,
@@ -69,6 +75,8 @@ pub fn print_diagnostics(counts: &Diagnostics, out: &mut impl Write) -> Outcome 
         counts.expansions,
         counts.collisions,
         counts.allocation_failures,
+        counts.solved,
+        counts.reclaimed,
         counts.freed,
         counts.recycled(),
         counts.recycled_by_value,

@@ -1,5 +1,4 @@
-// The rules of Othello. This file stands alone, and the search knows the game only through
-// `Board` and the `game_` functions.
+// The rules of Othello. This file stands alone.
 //
 // A set of squares is a vec2<u32>: a1 is bit 0 of x, and h8 is bit 31 of y. A move is a set of one
 // square, and a pass is written as an occupied square. Nothing here branches or indexes an array
@@ -12,9 +11,6 @@ struct Board {
 
 const NO_SQUARES = vec2(0u);
 const INNER_FILES = vec2(0x7e7e7e7eu);
-const CORNERS = vec2(0x00000081u, 0x81000000u);
-const BESIDE_CORNERS = vec2(0x00008142u, 0x42810000u);
-const DIAGONAL_TO_CORNERS = vec2(0x00004200u, 0x00420000u);
 
 fn is_empty(squares: vec2<u32>) -> bool {
     return (squares.x | squares.y) == 0u;
@@ -30,20 +26,10 @@ fn square_set(square: u32) -> vec2<u32> {
     return select(NO_SQUARES, vec2(1u << (square & 31u)), vec2(square >> 5u) == vec2(0u, 1u));
 }
 
-// One step of a binary search. `at` is a bit's position, and how many set bits to pass after it.
-fn narrow(word: u32, at: vec2<u32>, width: u32) -> vec2<u32> {
-    let below = countOneBits((word >> at.x) & ((1u << width) - 1u));
-    return select(at, vec2(at.x + width, at.y - below), at.y >= below);
-}
-
-// The square that has `rank` others of the set below it.
-fn nth_square(squares: vec2<u32>, rank: u32) -> u32 {
-    let low = countOneBits(squares.x);
-    let upper = rank >= low;
-    let word = select(squares.x, squares.y, upper);
-    let byte = narrow(word, narrow(word, vec2(0u, rank - select(0u, low, upper)), 16u), 8u);
-    let bit = narrow(word, narrow(word, narrow(word, byte, 4u), 2u), 1u);
-    return bit.x + select(0u, 32u, upper);
+// The lowest square of a set that is not empty.
+fn first_square(squares: vec2<u32>) -> u32 {
+    let zeros = countTrailingZeros(squares);
+    return select(zeros.x, 32u + zeros.y, squares.x == 0u);
 }
 
 // Moves a set by 1 to 31 squares. Steps along a rank never cross between the two words.
@@ -95,41 +81,15 @@ fn game_play(board: Board, chosen: vec2<u32>) -> Board {
 fn game_moves(board: Board) -> vec2<u32> {
     let own = placements(board);
     let over = is_empty(placements(Board(board.waiter, board.mover)));
-    let passing = square_set(nth_square(board.mover | board.waiter, 0u));
+    let passing = square_set(first_square(board.mover | board.waiter));
     return select(own, select(passing, NO_SQUARES, over), is_empty(own));
 }
 
-// The sum of the moves' prior weights, which are from 1 to 7 each. Corners are usually good, and
-// the squares that give them away bad.
-fn game_weight(moves: vec2<u32>) -> u32 {
-    return 3u * count_squares(moves) + 4u * count_squares(moves & CORNERS)
-        - count_squares(moves & BESIDE_CORNERS) - 2u * count_squares(moves & DIAGONAL_TO_CORNERS);
+fn game_empties(board: Board) -> u32 {
+    return count_squares(~(board.mover | board.waiter));
 }
 
-// Steps a generator, and returns its 16 best bits.
-fn random_bits(random: ptr<function, u32>) -> u32 {
-    *random = *random * 747796405u + 2891336453u;
-    return *random >> 16u;
-}
-
-fn random_square(squares: vec2<u32>, random: ptr<function, u32>) -> u32 {
-    return nth_square(squares, (random_bits(random) * count_squares(squares)) >> 16u);
-}
-
-// Plays random moves to the end, in at most 130 turns. 2 if the mover wins, 1 for a draw, else 0.
-fn game_playout(start: Board, random: ptr<function, u32>) -> u32 {
-    var board = start;
-    var swapped = false;
-    var passes = 0u;
-    loop {
-        let moves = placements(board);
-        board = game_play(board, moves & square_set(random_square(moves, random)));
-        swapped = !swapped;
-        passes = select(0u, passes + 1u, is_empty(moves));
-        continuing {
-            break if passes == 2u || is_empty(~(board.mover | board.waiter));
-        }
-    }
-    let lead = i32(count_squares(board.mover)) - i32(count_squares(board.waiter));
-    return u32(1 + sign(select(lead, -lead, swapped)));
+// 1 if the mover has more discs, -1 if fewer, and otherwise 0.
+fn game_result(board: Board) -> i32 {
+    return sign(i32(count_squares(board.mover)) - i32(count_squares(board.waiter)));
 }

@@ -1,19 +1,22 @@
 // Surveying the tree, which checks it and grades its leaves, and recycling the worst of them.
 //
-// Only a leaf with few visits, that loses more than it wins for the player who moved there, may go.
-// Its grade is the bin of its mean result.
+// Only an unproven leaf with few visits, that loses more than it wins for the player who moved
+// there, may go. Its grade is the bin of its mean result.
 
 const FEW_VISITS = 8u;
 const GRADE_KEPT = GRADES;
 
-fn value_bin(node: u32) -> u32 {
-    let mean = 0.5 * f32(half_points(node)) / f32(max(nodes_load(node, VISITS), 1u));
-    return min(u32(mean * f32(VALUE_BINS)), VALUE_BINS - 1u);
+fn grade_of(node: u32) -> u32 {
+    let visits = nodes_load(node, VISITS);
+    let spare = nodes_load(node, FIRST_CHILD) == NODES_NULL && visits <= FEW_VISITS && !is_proven(node)
+        && node != state.root && nodes_load(node, PARENT) != state.root;
+    let bin = u32(wins_of(node) / f32(max(visits, 1u)) * f32(VALUE_BINS));
+    return select(GRADE_KEPT, min(bin, GRADE_KEPT), spare);
 }
 
 @compute @workgroup_size(1)
 fn begin_survey() {
-    begin_walk(state.root);
+    walk_from_root();
     atomicStore(&state.in_flight, 0u);
     atomicStore(&state.faults, 0u);
     for (var grade = 0u; grade < GRADES; grade++) {
@@ -30,32 +33,32 @@ fn survey(@builtin(global_invocation_id) id: vec3<u32>, @builtin(num_workgroups)
         let first = nodes_load(node, FIRST_CHILD);
         let visits = nodes_load(node, VISITS);
         var moves = load_set(node, UNTRIED);
-        var sound = nodes_is_live(node) && half_points(node) <= 2u * visits;
-        sound &= nodes_load(node, MOVES) / ONE_UNTRIED == count_squares(moves);
-        var stray = nodes_load(node, LAST_CHOICE);
+        var sound = nodes_is_live(node) && nodes_load(node, SCORE) <= POINTS * visits;
+        var ledger = count_squares(moves);
         var below = 0u;
         for (var child = first; child != NODES_NULL; child = nodes_load(child, SIBLING)) {
             let played = square_set(nodes_load(child, SQUARE));
             sound &= is_empty(moves & played) & (nodes_load(child, PARENT) == node);
-            stray = select(stray, NODES_NULL, stray == child);
+            ledger += ledger_entry(for_other_side(proof_of(nodes_load(child, LEDGER))));
             moves |= played;
             below += nodes_load(child, VISITS);
             enqueue(child);
         }
-        if !sound || stray != NODES_NULL || below > visits || any(moves != game_moves(board_of(node))) {
+        if is_proven(node) && node != state.root {
+            sound &= first == NODES_NULL;
+        } else if !is_empty(moves) {
+            sound &= ledger == nodes_load(node, LEDGER) % (1u << GAP_SHIFT);
+        }
+        if !sound || below > visits || any(moves != game_moves(board_of(node))) {
             atomicAdd(&state.faults, 1u);
         }
         if nodes_load(node, FLIGHT) != 0u {
             atomicAdd(&state.in_flight, 1u);
         }
-
-        let spare = first == NODES_NULL && visits <= FEW_VISITS
-            && node != state.root && nodes_load(node, PARENT) != state.root;
-        let grade = select(GRADE_KEPT, min(value_bin(node), GRADE_KEPT), spare);
+        let grade = grade_of(node);
         if grade != GRADE_KEPT {
             atomicAdd(&state.leaves[grade], 1u);
         }
-        nodes_store(node, GRADE, grade);
     }
 }
 
@@ -80,7 +83,8 @@ fn ration() {
 }
 
 // An invocation owns the child lists of the nodes that it takes. The move of a leaf that goes
-// becomes untried again, and its playouts stay counted in its ancestors.
+// becomes untried again, and its playouts stay counted in its ancestors. A node that has just lost
+// its last child may go too, since nothing more is done with its list.
 @compute @workgroup_size(LANES)
 fn recycle(
     @builtin(global_invocation_id) id: vec3<u32>,
@@ -91,11 +95,11 @@ fn recycle(
         let node = queue[index];
         var previous = NODES_NULL;
         for (var child = nodes_load(node, FIRST_CHILD); child != NODES_NULL; child = nodes_load(child, SIBLING)) {
-            let grade = nodes_load(child, GRADE);
+            let grade = grade_of(child);
             if grade != GRADE_KEPT && atomicSub(&state.rations[grade], 1) > 0 {
                 unlink(node, previous, child);
-                set_untried(node, nodes_load(child, SQUARE), true);
-                atomicAdd(&state.tally.recycled[value_bin(child)], 1u);
+                restore_untried(node, nodes_load(child, SQUARE));
+                atomicAdd(&state.tally.recycled[grade], 1u);
                 // Its words stay readable until the next collect.
                 nodes_free(group.x, child);
             } else {

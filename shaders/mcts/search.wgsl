@@ -1,7 +1,13 @@
-// A batch of playouts is two dispatches. `descend` reads the tree's shape and changes only its
-// counters; `simulate` adds nodes, and follows only the links to parents.
+// A batch of playouts is two dispatches. `descend` reads the tree's shape and its proofs, and changes
+// neither; `simulate` adds nodes and proofs, and follows only the links to parents.
 
-const EXPLORATION = 2.0;
+const EXPLORATION = 0.2;
+// A move's prior falls by a factor of e for this much gap, but never below the floor.
+const PRIOR_GAP = 16.0;
+const PRIOR_FLOOR = 0.02;
+// How much worse than its parent a move is first taken to be, for each unit of gap.
+const VALUE_PER_GAP = 0.001;
+
 const ARRIVED = 1u;
 const ROUTED = 1u << 16u;
 
@@ -12,132 +18,141 @@ fn scramble(number: u32) -> u32 {
     return bits ^ (bits >> 16u);
 }
 
-// PUCT. The mean includes one imaginary draw, which gives both terms the same denominator.
-fn puct(points: f32, visits: f32, exploration: f32) -> f32 {
-    return (0.5 * points + 0.5 + exploration) / (visits + 1.0);
+// Steps a generator, and returns a number from 0 up to 1.
+fn random_share(random: ptr<function, u32>) -> f32 {
+    *random = *random * 747796405u + 2891336453u;
+    return f32(i32(*random >> 16u)) / 65536.0;
 }
 
-// How many of the descents in flight at a node have not yet put their virtual loss on a child.
-fn undecided(flight: u32) -> u32 {
-    return flight % ROUTED - flight / ROUTED;
+// PUCT. A move's mean includes one imaginary visit, which gives both terms the same denominator.
+fn puct(parent_value: f32, exploration: f32, gap: f32, wins: f32, visits: f32) -> f32 {
+    let prior = exp(-gap / PRIOR_GAP) + PRIOR_FLOOR;
+    return (wins + parent_value - VALUE_PER_GAP * gap + exploration * prior) / (visits + 1.0);
 }
 
-// The best child, or null if the moves that have no node look better than any child.
-//
-// Lanes that run in step cannot see each other's virtual loss, and would all choose alike. So each
-// charges every child with a random share of the undecided descents ahead of it.
-fn select_child(node: u32, visits: u32, flight: u32, weights: u32, random: ptr<function, u32>) -> u32 {
-    let unseen = f32(undecided(flight)) / 65536.0;
-    let exploration = EXPLORATION * sqrt(f32(visits)) / f32(max(weights, 1u));
+// Counts a descent at `job.node`, and returns the unproven child that it goes on to. If it ends here
+// instead, the result is null and the job says how.
+fn choose(job: ptr<function, Job>, growing: bool, random: ptr<function, u32>) -> u32 {
+    let node = (*job).node;
+    let visits = f32(add_to(node, VISITS, 1u));
+    let flight = add_to(node, FLIGHT, ARRIVED);
+    let scored = max(visits - f32(flight % ROUTED), 0.0);
+    let value = 1.0 - min((wins_of(node) + 0.5) / (scored + 1.0), 1.0);
+    let exploration = EXPLORATION * sqrt(visits + 1.0);
+    // Lanes that run in step cannot see each other's virtual loss, and would all choose alike. So
+    // each charges every child with a random share of the undecided descents ahead of it.
+    let undecided = f32(flight % ROUTED - flight / ROUTED);
 
-    // The half points, visits and weight that no child accounts for.
-    var rest = vec3<i32>(vec3(2u * (visits - flight % ROUTED) - half_points(node), visits, weights));
     var best = NODES_NULL;
-    var best_urgency = -1.0;
+    var best_urgency = -1e9;
+    // The visits that no child accounts for, other than the node's first.
+    var rest = visits - 1.0;
     for (var child = nodes_load(node, FIRST_CHILD); child != NODES_NULL; child = nodes_load(child, SIBLING)) {
-        let score = nodes_load(child, SCORE);
-        let own = vec3<i32>(vec3(score >> WEIGHT_BITS, nodes_load(child, VISITS), score & WEIGHT_MASK));
-        let charged = f32(own.y) + unseen * f32(i32(random_bits(random)));
-        let urgency = puct(f32(own.x), charged, exploration * f32(own.z));
-        best = select(best, child, urgency > best_urgency);
-        best_urgency = max(best_urgency, urgency);
+        let ledger = nodes_load(child, LEDGER);
+        let own = f32(nodes_load(child, VISITS));
+        let charged = own + undecided * random_share(random);
+        let urgency = puct(value, exploration, f32(ledger >> GAP_SHIFT), wins_of(child), charged);
+        let better = urgency > best_urgency && proof_of(ledger) == UNPROVEN;
+        best = select(best, child, better);
+        best_urgency = select(best_urgency, urgency, better);
         rest -= own;
     }
-    let left = vec3<f32>(max(rest, vec3(0)));
-    let stay = rest.z > 0 && puct(min(left.x, 2.0 * left.y), left.y, exploration * left.z) > best_urgency;
-    return select(best, NODES_NULL, stay);
+
+    // Of the descents that want one untried move, the first gets it, and the others weigh the next.
+    let hints = hints_of(node);
+    var untried = load_set(node, UNTRIED);
+    while !is_empty(untried) {
+        let next = best_untried(hints, untried);
+        let urgency = puct(value, exploration / (max(rest, 0.0) + 1.0), f32(next.gap), 0.0, 0.0);
+        if urgency <= best_urgency {
+            break;
+        }
+        if !growing || claim(node, next.square) {
+            *job = Job(node, next, select(UNEXPANDED, EXPANDED, growing));
+            best = NODES_NULL;
+            break;
+        }
+        untried ^= square_set(next.square);
+    }
+    add_to(node, FLIGHT, ROUTED);
+    return best;
 }
 
-// Whether a descent may repeat the node's last choice instead of reading every child, which is most
-// of the cost of a search. A choice lasts for at most a quarter of the square root of the node's
-// visits, about a quarter of what PUCT gives even a poor move. It is not used when so many descents
-// are undecided that it could be stale for all of them.
-fn may_repeat(visits: u32, flight: u32) -> bool {
-    let run = 1u << (firstLeadingBit(visits | 16u) / 2u - 2u);
-    return (visits & (run - 1u)) != 0u && undecided(flight) < max(run, 8u);
-}
-
-// Selection. A path has at most 130 nodes of at most 64 children, well within the loop budget.
+// Selection. A path has at most 130 nodes of at most 64 moves, well within the loop budget.
 @compute @workgroup_size(LANES)
 fn descend(@builtin(global_invocation_id) id: vec3<u32>) {
     let mode = atomicLoad(&state.mode);
     var serial = orders.budget;
-    if mode != MODE_STARVED {
+    if mode != MODE_STARVED && !is_proven(state.root) {
         serial = atomicAdd(&state.tally.launched, 1u);
     }
-    var job = Job(NODES_NULL, NO_SQUARE, 0u, 0u);
+    var job = Job(NODES_NULL, Candidate(), COLLIDED);
     var random = scramble(orders.seed + serial);
-    if serial >= orders.budget {
-        jobs[id.x] = job;
-        return;
-    }
-    var next = state.root;
-    var rank = 0u;
-    var claims = false;
-    var may_expand = mode == MODE_GROWING;
-    loop {
+    var next = select(NODES_NULL, state.root, serial < orders.budget);
+    while next != NODES_NULL {
         job.node = next;
-        let visits = add_to(job.node, VISITS, 1u);
-        let flight = add_to(job.node, FLIGHT, ARRIVED);
-        let moves = nodes_load(job.node, MOVES);
-        // No two descents of a batch have one rank at a node, so none claim the same move.
-        rank = flight % ROUTED;
-        claims = may_expand && rank < moves / ONE_UNTRIED;
-        // A deeper node could take the memory that this one's untried moves need.
-        may_expand &= moves < ONE_UNTRIED;
-        next = NODES_NULL;
-        if moves < ONE_UNTRIED && may_repeat(visits, flight) {
-            next = nodes_load(job.node, LAST_CHOICE);
-        }
-        if !claims && next == NODES_NULL {
-            next = select_child(job.node, visits, flight, moves % ONE_UNTRIED, &random);
-            nodes_store(job.node, LAST_CHOICE, next);
-        }
-        add_to(job.node, FLIGHT, ROUTED);
-        continuing {
-            break if next == NODES_NULL;
-        }
+        next = choose(&job, mode == MODE_GROWING, &random);
     }
-
-    let untried = load_set(job.node, UNTRIED);
-    job.square = select(random_square(untried, &random), nth_square(untried, rank), claims);
-    job.outcome = select(select(COLLIDED, UNEXPANDED, mode == MODE_FROZEN), EXPANDED, claims);
-    if is_empty(untried) {
-        job.square = NO_SQUARE;
-        job.outcome = TERMINAL;
-    }
-    job.random = random;
     jobs[id.x] = job;
 }
 
-// The playout, expansion and backpropagation of each job.
+// Scores the path from `leaf` to the root. `earned` is for the mover at the leaf, and so is `result`,
+// which is that of a move that has just been proven.
+fn back_up(leaf: u32, earned: u32, result: u32) {
+    var points = earned;
+    var news = result;
+    for (var node = leaf; node != NODES_NULL; node = nodes_load(node, PARENT)) {
+        if news != UNPROVEN {
+            news = record_proof(node, news);
+            if news != UNPROVEN && node != state.root {
+                queue[atomicAdd(&state.tally.solved, 1u)] = node;
+            }
+        }
+        // No descent enters a proven child, so what the mover is sure of has to count here.
+        points = POINTS - max(points, assured(nodes_load(node, LEDGER)) * POINTS / WIN);
+        news = for_other_side(news);
+        add_to(node, SCORE, points);
+        atomicSub(&nodes_data[nodes_word(node) + FLIGHT], ARRIVED + ROUTED);
+    }
+}
+
+// The evaluation, expansion and backpropagation of each job.
 @compute @workgroup_size(LANES)
 fn simulate(@builtin(global_invocation_id) id: vec3<u32>, @builtin(workgroup_id) group: vec3<u32>) {
     var job = jobs[id.x];
     if job.node == NODES_NULL {
         return;
     }
-    // At the end of a game this passes, which changes no result.
-    let board = game_play(board_of(job.node), square_set(job.square));
-    var random = job.random;
-    var points = 2u - game_playout(board, &random);
-    if job.outcome == EXPANDED && !add_node(group.x, job.node, job.square, board, 1u, points) {
+    // A descent that collided has no move, and appraises the node itself.
+    let moved = job.outcome != COLLIDED;
+    var board = board_of(job.node);
+    if moved {
+        board = game_play(board, square_set(job.chosen.square));
+    }
+    let appraisal = appraise(board);
+    // Rounding at random keeps the mean.
+    var random = scramble(orders.seed ^ job.node) + id.x;
+    let value = select(appraisal.value, 1.0 - appraisal.value, moved);
+    let points = u32(value * f32(POINTS) + random_share(&random));
+
+    if job.outcome == EXPANDED && !add_node(group.x, job.node, job.chosen, board, appraisal, 1u, points) {
+        restore_untried(job.node, job.chosen.square);
         job.outcome = FAILED;
     }
     atomicAdd(&state.tally.outcomes[job.outcome], 1u);
-    for (var node = job.node; node != NODES_NULL; node = nodes_load(node, PARENT)) {
-        points = 2u - points;
-        add_to(node, SCORE, points << WEIGHT_BITS);
-        atomicSub(&nodes_data[nodes_word(node) + FLIGHT], ARRIVED + ROUTED);
-    }
+    back_up(job.node, points, select(UNPROVEN, for_other_side(appraisal.proof), job.outcome == EXPANDED));
 }
 
-// Ends a round of batches, and the search too if memory is short and the root has been seen enough.
+// Ends a round of batches, whose solved nodes are now the start of a walk. If memory is short, none
+// is about to come back, and the root has been seen enough, it ends the search too.
 @compute @workgroup_size(1)
 fn close_round() {
     publish_root();
-    let unfinished = atomicLoad(&state.tally.launched) < orders.budget;
-    if unfinished && atomicLoad(&state.mode) != MODE_GROWING && state.root_visits >= ENOUGH_VISITS {
+    let solved = atomicLoad(&state.tally.solved);
+    begin_walk(solved);
+    let unfinished = atomicLoad(&state.tally.launched) < orders.budget && !is_proven(state.root);
+    let short = atomicLoad(&state.mode) != MODE_GROWING && solved == 0u;
+    if unfinished && short && state.root_visits >= ENOUGH_VISITS {
         atomicStore(&state.mode, MODE_EARLY);
         event_log(KIND_EARLY_MOVE, vec4(state.root_visits, 0u, 0u, 0u));
     }

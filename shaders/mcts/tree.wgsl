@@ -3,8 +3,7 @@
 //
 // Invariants between batches: a node's children and untried moves are together its legal moves;
 // FLIGHT is zero; a node has at least as many visits as its children; the root has no untried move.
-// Nothing is added below a node's children while it has untried moves. So its subtree and those
-// moves always fit the pool together, and any node can become the root.
+// Between rounds, no proven node but the root has children.
 // No dispatch both follows child links and adds to them, so a new node is first read in a later one.
 
 // The words of a node. BOARD takes four, and UNTRIED two.
@@ -15,21 +14,24 @@ const FIRST_CHILD = 7u;
 const SIBLING = 8u;
 // A descent counts as soon as it arrives, and scores only when it returns: that is its virtual loss.
 const VISITS = 9u;
-// `half points << 3 | prior weight`, for the player who moved here. Selection needs both in one load.
+// The playouts' points for the player who moved here: POINTS for a win.
 const SCORE = 10u;
 // `descents that have chosen their way on << 16 | descents that have arrived`, of those in flight.
 const FLIGHT = 11u;
-// `untried moves << 16 | the sum of the legal moves' prior weights`, which spares selection two loads.
-const MOVES = 12u;
+// See `proof.wgsl`.
+const LEDGER = 12u;
 const SQUARE = 13u;
-// How willingly the node is recycled, as of the last survey.
-const GRADE = 14u;
-// A child that a recent descent chose, or null. Any value that it has had since an `unlink` will do.
-const LAST_CHOICE = 15u;
+// The appraisal's four hints, in two words.
+const HINTS = 14u;
 
-const WEIGHT_BITS = 3u;
-const WEIGHT_MASK = 7u;
-const ONE_UNTRIED = 1u << 16u;
+// A move without a hint is taken to be this much worse than the last that has one.
+const UNLISTED_GAP = 8u;
+
+// A move, and its gap: how many quarters of a disc worse it looks than the best one, up to 255.
+struct Candidate {
+    square: u32,
+    gap: u32,
+}
 
 // What the host asks of one submission.
 struct Orders {
@@ -48,6 +50,8 @@ struct Tally {
     recycled: array<atomic<u32>, VALUE_BINS>,
     // Nodes that `open_root` made.
     opened: u32,
+    // Nodes below the root that their children have proven. They are listed in the queue.
+    solved: atomic<u32>,
 }
 
 struct State {
@@ -65,17 +69,16 @@ struct State {
     leaves: array<atomic<u32>, GRADES>,
     // How many more leaves of each grade to recycle.
     rations: array<atomic<i32>, GRADES>,
-    // The root's children: square, visits and half points.
+    // The root's children: square, visits, points, and the proof for the mover at the root.
     child_count: u32,
-    children: array<array<u32, 3>, 64>,
+    children: array<array<u32, 4>, 64>,
 }
 
-// Where a descent ended, and the move to play out from there.
+// Where a descent ended, and the move to try from there.
 struct Job {
     node: u32,
-    square: u32,
+    chosen: Candidate,
     outcome: u32,
-    random: u32,
 }
 
 @group(0) @binding(3) var<storage, read_write> state: State;
@@ -100,39 +103,60 @@ fn board_of(node: u32) -> Board {
     return Board(load_set(node, BOARD), load_set(node, BOARD + 2u));
 }
 
-fn half_points(node: u32) -> u32 {
-    return nodes_load(node, SCORE) >> WEIGHT_BITS;
+fn wins_of(node: u32) -> f32 {
+    return f32(nodes_load(node, SCORE)) / f32(POINTS);
 }
 
-// Puts a square back among the node's untried moves, or takes it out.
-fn set_untried(node: u32, square: u32, untried: bool) {
-    add_to(node, MOVES, select(~ONE_UNTRIED + 1u, ONE_UNTRIED, untried));
-    atomicXor(&nodes_data[nodes_word(node) + UNTRIED + (square >> 5u)], 1u << (square & 31u));
+fn hints_of(node: u32) -> vec4<u32> {
+    let words = load_set(node, HINTS);
+    return vec4(words & vec2(0xffffu), words >> vec2(16u));
 }
 
-// Makes the node for an untried move of `parent`, or a root. False if the heap is exhausted.
-fn add_node(list: u32, parent: u32, square: u32, board: Board, visits: u32, points: u32) -> bool {
+// The best of a set of moves that is not empty.
+fn best_untried(hints: vec4<u32>, untried: vec2<u32>) -> Candidate {
+    let words = select(untried.xxxx, untried.yyyy, (hints & vec4(32u)) != vec4(0u));
+    let listed = ((words >> (hints & vec4(31u))) & vec4(1u)) != vec4(0u);
+    let unlisted = (((hints.w >> SQUARE_BITS) + UNLISTED_GAP) << SQUARE_BITS) | first_square(untried);
+    let open = select(vec4(unlisted), hints, listed);
+    let best = min(min(open.x, open.y), min(open.z, open.w));
+    return Candidate(best & SQUARE_MASK, min((best >> SQUARE_BITS) - (hints.x >> SQUARE_BITS), 255u));
+}
+
+// Takes a move out of the node's untried ones. True for the one call that did.
+fn claim(node: u32, square: u32) -> bool {
+    let bit = 1u << (square & 31u);
+    return (atomicAnd(&nodes_data[nodes_word(node) + UNTRIED + (square >> 5u)], ~bit) & bit) != 0u;
+}
+
+fn restore_untried(node: u32, square: u32) {
+    atomicOr(&nodes_data[nodes_word(node) + UNTRIED + (square >> 5u)], 1u << (square & 31u));
+}
+
+// Makes the node for a claimed move of `parent`, or a root. False if the heap is exhausted.
+fn add_node(
+    list: u32, parent: u32, chosen: Candidate, board: Board, appraisal: Appraisal, visits: u32, points: u32,
+) -> bool {
     let node = nodes_alloc(list, NODE_BYTES);
     if node == NODES_NULL {
         atomicStore(&state.mode, MODE_STARVED);
         return false;
     }
     let moves = game_moves(board);
+    let ledger = select(ledger_entry(appraisal.proof), count_squares(moves), appraisal.proof == UNPROVEN);
     store_set(node, BOARD, board.mover);
     store_set(node, BOARD + 2u, board.waiter);
     store_set(node, UNTRIED, moves);
     nodes_store(node, PARENT, parent);
     nodes_store(node, FIRST_CHILD, NODES_NULL);
-    nodes_store(node, LAST_CHOICE, NODES_NULL);
     nodes_store(node, VISITS, visits);
-    nodes_store(node, SCORE, (points << WEIGHT_BITS) | game_weight(square_set(square)));
+    nodes_store(node, SCORE, points);
     nodes_store(node, FLIGHT, 0u);
-    nodes_store(node, MOVES, count_squares(moves) * ONE_UNTRIED + game_weight(moves));
-    nodes_store(node, SQUARE, square);
+    nodes_store(node, LEDGER, (chosen.gap << GAP_SHIFT) | ledger);
+    nodes_store(node, SQUARE, chosen.square);
+    store_set(node, HINTS, appraisal.hints.xy | (appraisal.hints.zw << vec2(16u)));
     if parent == NODES_NULL {
         state.root = node;
     } else {
-        set_untried(parent, square, false);
         // The sibling may be another workgroup's new node, so its handle is only stored.
         nodes_store(node, SIBLING, atomicExchange(&nodes_data[nodes_word(parent) + FIRST_CHILD], node));
     }
@@ -141,7 +165,6 @@ fn add_node(list: u32, parent: u32, square: u32, board: Board, visits: u32, poin
 
 // Takes `child` off a list that no other invocation is changing. `previous` is null for the first.
 fn unlink(parent: u32, previous: u32, child: u32) {
-    nodes_store(parent, LAST_CHOICE, NODES_NULL);
     let first = previous == NODES_NULL;
     nodes_store(select(previous, parent, first), select(SIBLING, FIRST_CHILD, first), nodes_load(child, SIBLING));
 }
@@ -150,7 +173,8 @@ fn unlink(parent: u32, previous: u32, child: u32) {
 fn publish_root() {
     var count = 0u;
     for (var child = nodes_load(state.root, FIRST_CHILD); child != NODES_NULL; child = nodes_load(child, SIBLING)) {
-        state.children[count] = array(nodes_load(child, SQUARE), nodes_load(child, VISITS), half_points(child));
+        let proof = for_other_side(proof_of(nodes_load(child, LEDGER)));
+        state.children[count] = array(nodes_load(child, SQUARE), nodes_load(child, VISITS), nodes_load(child, SCORE), proof);
         count++;
     }
     state.child_count = count;

@@ -1,14 +1,20 @@
-// Changing the root, and walking a tree from the top down.
+// Changing the root, freeing subtrees, and walking a tree from the top down.
 //
 // A walk is a queue that grows as it is worked. A wave takes the nodes that earlier dispatches
-// queued, and appends their children. Each node is queued once, so the queue never wraps.
+// queued, and appends their children. A node is queued at most once for `cut` and once for the rest
+// of a walk, so a queue of twice the capacity never wraps.
 // The host dispatches enough invocations that even the whole tree fits their loop budgets.
 
-fn begin_walk(top: u32) {
-    queue[0] = top;
+// Begins with the nodes that are at the front of the queue.
+fn begin_walk(queued: u32) {
     state.head = 0u;
     state.wave_end = 0u;
-    atomicStore(&state.tail, u32(top != NODES_NULL));
+    atomicStore(&state.tail, queued);
+}
+
+fn walk_from_root() {
+    queue[0] = state.root;
+    begin_walk(u32(state.root != NODES_NULL));
 }
 
 fn enqueue(node: u32) {
@@ -25,7 +31,7 @@ fn next_wave() {
 @compute @workgroup_size(1)
 fn reroot() {
     let old = state.root;
-    begin_walk(old);
+    walk_from_root();
     if old == NODES_NULL {
         return;
     }
@@ -44,6 +50,20 @@ fn reroot() {
         nodes_store(child, PARENT, NODES_NULL);
     }
     state.root = child;
+}
+
+// A first wave whose nodes stay, as leaves, while their children are queued for `prune`. One of them
+// may lie below another: it has lost its own children by the time that `prune` reaches it.
+@compute @workgroup_size(LANES)
+fn cut(@builtin(global_invocation_id) id: vec3<u32>, @builtin(num_workgroups) groups: vec3<u32>) {
+    for (var index = id.x; index < state.wave_end; index += groups.x * LANES) {
+        let node = queue[index];
+        for (var child = nodes_load(node, FIRST_CHILD); child != NODES_NULL; child = nodes_load(child, SIBLING)) {
+            restore_untried(node, nodes_load(child, SQUARE));
+            enqueue(child);
+        }
+        nodes_store(node, FIRST_CHILD, NODES_NULL);
+    }
 }
 
 // Frees a wave. Only the call that sets a node's deleted bit goes on to its children.
@@ -65,27 +85,39 @@ fn prune(
     }
 }
 
-// Gives the root a child for every move, after making it from `orders.board` if there is none.
+// Gives the root a child for every move, after making it from `orders.board` if there is none. If
+// they do not fit, the mode says so, and the root is queued for `cut`.
 @compute @workgroup_size(1)
 fn open_root() {
     atomicStore(&state.mode, MODE_GROWING);
+    // A proof went with the subtree, and has to be found again to tell which move keeps it.
+    if state.root != NODES_NULL && nodes_load(state.root, FIRST_CHILD) == NODES_NULL {
+        nodes_store(state.root, LEDGER, count_squares(load_set(state.root, UNTRIED)));
+    }
     loop {
-        var square = NO_SQUARE;
-        if state.root != NODES_NULL {
-            let untried = load_set(state.root, UNTRIED);
+        let parent = state.root;
+        var chosen = Candidate();
+        var board = orders.board;
+        if parent != NODES_NULL {
+            let untried = load_set(parent, UNTRIED);
             if is_empty(untried) {
                 break;
             }
-            square = nth_square(untried, 0u);
+            chosen = best_untried(hints_of(parent), untried);
+            board = game_play(board, square_set(chosen.square));
         }
-        var board = orders.board;
-        if square != NO_SQUARE {
-            board = game_play(board_of(state.root), square_set(square));
-        }
-        if !add_node(0u, state.root, square, board, 0u, 0u) {
+        let appraisal = look_ahead(board);
+        if !add_node(0u, parent, chosen, board, appraisal, 0u, 0u) {
             break;
         }
         state.tally.opened++;
+        if parent != NODES_NULL {
+            claim(parent, chosen.square);
+            if appraisal.proof != UNPROVEN {
+                record_proof(parent, for_other_side(appraisal.proof));
+            }
+        }
     }
+    walk_from_root();
     publish_root();
 }

@@ -3,7 +3,7 @@
 use super::error::{Error, require};
 use std::time::Duration;
 
-/// A node keeps twice its visits in 29 bits.
+/// A node keeps up to 16 points a visit in 32 bits.
 pub(super) const MAX_VISITS: u32 = 250_000_000;
 
 /// The settings of an [`Engine`](super::Engine), whose constructors check every value.
@@ -66,8 +66,9 @@ impl Config {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Limit {
-    /// After exactly this many new playouts, from 1 to 250,000,000.
+    /// After this many new playouts, from 1 to 250,000,000. [`Stop`](super::Stop) lists what can
+    /// end a search sooner.
     Playouts(u64),
-    /// Soon after this long. At least one batch of playouts runs.
+    /// Soon after this long. At least one batch of playouts runs, unless the result is known.
     Time(Duration),
 }

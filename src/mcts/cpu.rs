@@ -220,7 +220,8 @@ impl Tree for CpuTree {
 
     fn choices(&self) -> Vec<Choice> {
         let children = self.children(ROOT).map(|child| self.node(child));
-        (children.map(|node| Choice::new(node.play, node.visits, node.half_points))).collect()
+        let wins = |node: &Node| f64::from(node.half_points) / 2.0;
+        (children.map(|node| Choice::new(node.play, node.visits, wins(node), None))).collect()
     }
 
     fn live_nodes(&self) -> u64 {

@@ -5,9 +5,10 @@ use super::cpu::CpuTree;
 use super::error::require;
 use super::event::Audience;
 use super::gpu::GpuTree;
+use super::report::rank;
 use super::tree::Tree;
 use super::{
-    Audit, Config, Diagnostics, Error, Event, Limit, Move, Position, Report, Reroot, Stop,
+    Audit, Config, Diagnostics, Error, Event, Limit, Move, Position, Proof, Report, Reroot, Stop,
 };
 use crate::gpu::{self, wgpu::Device};
 use std::fmt;
@@ -198,6 +199,8 @@ impl Game {
             let room = MAX_VISITS - self.tree.root_visits();
             if self.position.is_over() {
                 break Stop::GameOver;
+            } else if Proof::of(&self.position, &self.tree.choices()).is_some() {
+                break Stop::Solved;
             } else if budget == 0 {
                 break Stop::Limit;
             } else if room == 0 {
@@ -215,10 +218,11 @@ impl Game {
         self.tree.announce(Event::Halted { playouts, stop })?;
 
         let mut choices = self.tree.choices();
-        choices.sort_by(|a, b| (b.visits.cmp(&a.visits)).then(b.value.total_cmp(&a.value)));
-        let result = f64::from(self.position.lead().signum() + 1) / 2.0;
+        rank(&mut choices);
+        let proven = Proof::of(&self.position, &choices);
         Ok(Report {
-            value: choices.first().map_or(result, |best| best.value),
+            value: proven.map_or_else(|| choices[0].value, Proof::value),
+            proven,
             choices,
             playouts,
             visits: self.tree.root_visits().into(),

@@ -1,5 +1,6 @@
 //! An Othello engine whose Monte Carlo tree search runs on the GPU, with its nodes in a
-//! [`gpu::Heap`](crate::gpu::Heap). A plain CPU engine stands in when there is no adapter.
+//! [`gpu::Heap`](crate::gpu::Heap). It scores positions by weights from self-play, and proves
+//! results near the end of a game. A plain CPU engine stands in when there is no adapter.
 //!
 //! ```
 //! use banditalloc::mcts::{Config, Engine, Limit, Position};
@@ -25,7 +26,9 @@ mod event;
 mod gpu;
 mod obf;
 mod othello;
+mod patterns;
 mod report;
+mod train;
 mod tree;
 
 pub use config::{Config, Limit};
@@ -34,4 +37,5 @@ pub use error::Error;
 pub use event::Event;
 pub use obf::{Problem, read_obf};
 pub use othello::{Color, Move, Position};
-pub use report::{Audit, Choice, Diagnostics, Report, Reroot, Stop};
+pub use report::{Audit, Choice, Diagnostics, Proof, Report, Reroot, Stop};
+pub use train::train;

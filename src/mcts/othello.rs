@@ -182,6 +182,10 @@ impl Position {
         leaves.max(1)
     }
 
+    pub(super) fn empties(&self) -> u32 {
+        (self.mover | self.waiter).count_zeros()
+    }
+
     /// A bit for each legal move, where bit 64 is the pass.
     pub(super) fn move_set(&self) -> u128 {
         match self.placements() {

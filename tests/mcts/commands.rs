@@ -65,7 +65,7 @@ pub fn analyze_prints_json_and_counts_kept_results() {
     let json = output(|engine, out| analyze::run(engine, LIMIT, &problems, true, out));
     let lines: Vec<_> = json.lines().collect();
     assert_eq!(lines.len(), 3);
-    let pass = r#"{"line": 2, "best": "pass", "value": 0.0000, "visits": 200, "kept": true, "game_over": false, "early": false}"#;
+    let pass = r#"{"line": 2, "best": "pass", "value": 0.0000, "visits": 200, "kept": true, "game_over": false, "early": false, "proven": null}"#;
     assert_eq!(lines[1], pass);
     let text = output(|engine, out| analyze::run(engine, LIMIT, &problems, false, out));
     assert!(text.ends_with("kept the result in 2 of 2\n"), "{text}");

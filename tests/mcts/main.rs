@@ -3,8 +3,10 @@
 
 mod commands;
 mod games;
+mod learning;
 mod naive;
 mod obf;
+mod proofs;
 mod protocol;
 mod rules;
 mod searches;
@@ -63,6 +65,7 @@ fn main() -> ExitCode {
         commands::selfplay_describes_every_move,
         commands::analyze_prints_json_and_counts_kept_results,
         commands::a_match_reports_its_interval,
+        learning::training_repeats_itself_and_fits_the_shipped_file,
         protocol::commands_get_their_answers,
         protocol::passes_may_be_sent_or_left_out,
         protocol::a_clock_cuts_a_search_short,
@@ -72,12 +75,16 @@ fn main() -> ExitCode {
     let on_a_device = named![fn(&Device);
         rules::gpu_moves_and_flips_equal_the_naive_model,
         rules::gpu_perft,
-        rules::gpu_playouts_win_as_often_as_they_should,
+        proofs::every_proof_equals_the_exact_result,
+        proofs::the_finish_is_exact_on_any_board,
+        proofs::a_proven_result_is_played_out,
+        proofs::solved_subtrees_make_room_during_a_search,
+        learning::few_playouts_beat_many_random_ones,
         games::a_small_pool_reaches_each_pressure_branch,
         searches::impossible_capacities_are_refused,
         games::recycling_spares_what_is_valuable,
         games::freed_nodes_come_back_before_any_pressure,
-        games::nothing_grows_below_untried_moves,
+        games::descents_of_a_batch_claim_different_moves,
         games::a_full_pool_has_room_for_any_new_root,
     ];
     let on_both_engines = named![fn(NewEngine<'_>);

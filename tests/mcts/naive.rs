@@ -86,8 +86,17 @@ pub fn sparse(squares: &str, side: char) -> Position {
 
 /// The mover's result under perfect play: 1, 0 or -1.
 pub fn solve(position: &Position) -> i32 {
-    let results = position.moves().map(|play| result_of(position, play));
-    results.max().unwrap_or(position.lead().signum())
+    let mut best = None;
+    for play in position.moves() {
+        if best != Some(1) {
+            best = best.max(Some(result_of(position, play)));
+        }
+    }
+    best.unwrap_or(position.lead().signum())
+}
+
+pub fn empties(position: &Position) -> u32 {
+    board_of(position).iter().sum::<u64>().count_zeros()
 }
 
 pub fn result_of(position: &Position, play: Move) -> i32 {

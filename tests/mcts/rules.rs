@@ -9,21 +9,18 @@ const PERFT: [u64; 11] = [
     1, 4, 12, 56, 244, 1396, 8200, 55092, 390216, 3005288, 24571284,
 ];
 
-/// Plays one square on each board, and then finds the moves and runs a playout.
+/// Plays one square on each board, and then finds the moves.
 const DRIVER: &str = "
-struct Case { board: Board, moves: vec2<u32>, square: u32, points: u32 }
+struct Case { board: Board, moves: vec2<u32>, square: u32, result: i32 }
 @group(0) @binding(0) var<storage, read_write> cases: array<Case>;
 
 @compute @workgroup_size(64)
 fn main(@builtin(global_invocation_id) id: vec3<u32>) {
     if id.x < arrayLength(&cases) {
         let board = game_play(cases[id.x].board, square_set(cases[id.x].square));
-        var random = cases[id.x].points;
         cases[id.x].board = board;
         cases[id.x].moves = game_moves(board);
-        if random != 0u {
-            cases[id.x].points = game_playout(board, &random);
-        }
+        cases[id.x].result = game_result(board);
     }
 }";
 
@@ -33,8 +30,7 @@ struct Case {
     board: Board,
     moves: u64,
     square: u32,
-    /// The seed of a playout, if any, and then its half points.
-    points: u32,
+    result: i32,
 }
 
 impl Case {
@@ -44,7 +40,7 @@ impl Case {
             board: [waiter, mover],
             moves: 0,
             square: 64,
-            points: 0,
+            result: 0,
         }
     }
 
@@ -90,6 +86,7 @@ pub fn gpu_moves_and_flips_equal_the_naive_model(device: &Device) {
         let successor = |child: Case| (Some(child.square as u8).filter(vacant), child.board);
         let found: Vec<_> = own.map(successor).collect();
         assert_eq!(found, naive::successors(board_of(position)), "{position}");
+        assert_eq!(case.result, position.lead().signum());
         passes += u32::from(matches!(found[..], [(None, _)]));
         ends += u32::from(found.is_empty());
     }
@@ -111,41 +108,6 @@ pub fn gpu_perft(device: &Device) {
         if depth < 9 {
             level = expand(device, &level);
         }
-    }
-}
-
-/// The mover's exact mean half points when both sides move at random.
-fn expectation(position: &Position) -> f64 {
-    let mean = |play| 2.0 - expectation(&position.play(play).unwrap());
-    match position.moves().count() {
-        0 => f64::from(1 + position.lead().signum()),
-        count => position.moves().map(mean).sum::<f64>() / count as f64,
-    }
-}
-
-pub fn gpu_playouts_win_as_often_as_they_should(device: &Device) {
-    const PLAYOUTS: usize = 4096;
-    let mut rng = fastrand::Rng::with_seed(2);
-    let ending = |left: usize| {
-        *naive::random_game(&mut rng)
-            .iter()
-            .nth_back(left % 9)
-            .unwrap()
-    };
-    let mut positions: Vec<_> = (0..45).map(ending).collect();
-    // Games that end with squares left empty, with and without a pass first.
-    positions.extend(['X', 'O'].map(|side| naive::sparse("XO", side)));
-    let cases = positions.iter().map(board_of).map(Case::at);
-    let seeded = |case| Case {
-        points: rng.u32(1..),
-        ..case
-    };
-    let cases: Vec<_> = (cases.flat_map(|case| [case; PLAYOUTS]).map(seeded)).collect();
-    for (position, results) in positions.iter().zip(run(device, &cases).chunks(PLAYOUTS)) {
-        let points: u32 = results.iter().map(|case| case.points).sum();
-        let error = f64::from(points) / PLAYOUTS as f64 - expectation(position);
-        // Four standard errors at most.
-        assert!(error.abs() < 4.0 / 64.0, "{position} is off by {error}");
     }
 }
 

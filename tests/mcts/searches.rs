@@ -3,7 +3,7 @@
 use crate::NewEngine;
 use crate::naive::{random_game, result_of, solve, sparse};
 use banditalloc::gpu::wgpu::Device;
-use banditalloc::mcts::{Config, Engine, Error, Event, Limit, Move, Position, Reroot, Stop};
+use banditalloc::mcts::{Config, Engine, Error, Event, Limit, Move, Position, Proof, Reroot, Stop};
 use std::time::Duration;
 
 fn small() -> Config {
@@ -38,16 +38,22 @@ pub fn passes_and_finished_games(new: NewEngine<'_>) {
     assert_eq!((pass.best(), pass.value), (Some(Move::PASS), 0.0));
     assert_eq!((last.best(), last.value), ("c1".parse().ok(), 1.0));
     assert_eq!((over.best(), over.value), (None, 0.0));
+    assert_eq!(over.proven, Some(Proof::Loss));
     assert_eq!(engine.position(), sparse("XXX", 'O'));
 
     let halted = |playouts, stop| Event::Halted { playouts, stop };
     let events: Vec<_> = events.try_iter().collect();
     assert_eq!(events.len(), 8);
     assert_eq!(events[0], Event::Started { visits: 0 });
-    assert_eq!(events[1], halted(100, Stop::Limit));
+    assert_eq!(events[1], halted(pass.playouts, pass.stop));
     let only_the_root_went = |event| matches!(event, Event::Rerooted(Reroot { freed: 1, .. }));
     assert!(only_the_root_went(events[2]) && only_the_root_went(events[5]));
-    assert_eq!(events[3], Event::Started { visits: 100 });
+    assert_eq!(
+        events[3],
+        Event::Started {
+            visits: pass.visits
+        }
+    );
     assert_eq!(events[7], halted(0, Stop::GameOver));
 
     for (squares, value) in [("", 0.5), ("X-O", 0.5), (&*"X".repeat(64), 1.0)] {

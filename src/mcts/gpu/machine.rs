@@ -1,6 +1,6 @@
 //! The engine's buffers and kernels, and the one way in which they are run.
 
-use super::wire::{self, JOB_BYTES, NODE_BYTES, Orders, State, Tally};
+use super::wire::{self, JOB_BYTES, NODE_BYTES, Orders, State, Tally, WEIGHTS, WEIGHTS_WIDTH};
 use crate::gpu::{
     Access, BufferPool, Error, EventConfig, EventRing, Heap, HeapConfig, PoolConfig, PoolRange,
     read_buffer,
@@ -10,7 +10,8 @@ use crate::mcts::event::Audience;
 use std::mem::offset_of;
 use std::time::Duration;
 use wgpu::ErrorFilter::{Internal, OutOfMemory, Validation};
-use wgpu::{BufferBindingType, BufferUsages, ComputePipeline, Device};
+use wgpu::util::{DeviceExt, TextureDataOrder};
+use wgpu::{BindingType, BufferBindingType, BufferUsages, ComputePipeline, Device};
 
 /// The most playouts in one batch. A node counts those in flight in 16 bits.
 pub(super) const MAX_BATCH: u32 = 4096;
@@ -23,6 +24,7 @@ pub(super) enum Kernel {
     CloseRound,
     NextWave,
     Reroot,
+    Cut,
     Prune,
     OpenRoot,
     BeginSurvey,
@@ -31,12 +33,13 @@ pub(super) enum Kernel {
     Recycle,
 }
 
-const ENTRY_POINTS: [&str; 11] = [
+const ENTRY_POINTS: [&str; 12] = [
     "descend",
     "simulate",
     "close_round",
     "next_wave",
     "reroot",
+    "cut",
     "prune",
     "open_root",
     "begin_survey",
@@ -95,7 +98,7 @@ impl Machine {
         let mut pool = BufferPool::new(device, PoolConfig::new(usage).buffer_size(1 << 17))?;
         let state = pool.alloc(size_of::<State>() as u64, Access::Writable)?;
         let jobs = pool.alloc(JOB_BYTES * u64::from(MAX_BATCH), Access::Writable)?;
-        let queue = pool.alloc(4 * u64::from(config.capacity), Access::Writable)?;
+        let queue = pool.alloc(2 * 4 * u64::from(config.capacity), Access::Writable)?;
         let orders = pool.alloc(size_of::<Orders>() as u64, Access::ReadOnly)?;
         let zeros = [0; size_of::<State>()];
         (device.queue()).write_buffer(pool.buffer(state)?, state.offset(), &zeros);
@@ -106,6 +109,9 @@ impl Machine {
             let resource = pool.binding(range)?;
             entries.push(wgpu::BindGroupEntry { binding, resource });
         }
+        let weights = upload_weights(device);
+        let (binding, resource) = (7, wgpu::BindingResource::TextureView(&weights));
+        entries.push(wgpu::BindGroupEntry { binding, resource });
         let source = heap.wgsl(0, 0) + &ring.wgsl(0, 2) + &wire::source(config);
         let (pipelines, bindings) = compile(device, source, &entries)?;
         Ok(Self {
@@ -155,7 +161,31 @@ impl Machine {
     }
 }
 
-/// Every kernel gets all the bindings, of which the last is the uniform.
+fn upload_weights(device: &Device) -> wgpu::TextureView {
+    let row_bytes = 4 * WEIGHTS_WIDTH as usize;
+    let mut texels = WEIGHTS.to_vec();
+    texels.resize(WEIGHTS.len().next_multiple_of(row_bytes), 0);
+    let descriptor = wgpu::TextureDescriptor {
+        label: Some("othello weights"),
+        size: wgpu::Extent3d {
+            width: WEIGHTS_WIDTH,
+            height: (texels.len() / row_bytes) as u32,
+            depth_or_array_layers: 1,
+        },
+        mip_level_count: 1,
+        sample_count: 1,
+        dimension: wgpu::TextureDimension::D2,
+        format: wgpu::TextureFormat::Rgba8Snorm,
+        usage: wgpu::TextureUsages::TEXTURE_BINDING,
+        view_formats: &[],
+        texture_binding_view_dimension: None,
+    };
+    let order = TextureDataOrder::default();
+    let texture = device.create_texture_with_data(&device.queue(), &descriptor, order, &texels);
+    texture.create_view(&Default::default())
+}
+
+/// Every kernel gets all the bindings, of which the last two are the orders and the weights.
 fn compile(
     device: &Device,
     source: String,
@@ -164,14 +194,20 @@ fn compile(
     let label = Some("othello");
     // A driver's compiler fails with an internal error, which wgpu would otherwise panic with.
     let scopes = [Validation, Internal, OutOfMemory].map(|filter| device.push_error_scope(filter));
+    let buffer = |ty| BindingType::Buffer {
+        ty,
+        has_dynamic_offset: false,
+        min_binding_size: None,
+    };
     let layout_entry = |entry: &wgpu::BindGroupEntry<'_>| wgpu::BindGroupLayoutEntry {
-        ty: wgpu::BindingType::Buffer {
-            ty: match entry.binding as usize + 1 == entries.len() {
-                true => BufferBindingType::Uniform,
-                false => BufferBindingType::Storage { read_only: false },
+        ty: match entries.len() - entry.binding as usize {
+            1 => BindingType::Texture {
+                sample_type: wgpu::TextureSampleType::Float { filterable: false },
+                view_dimension: wgpu::TextureViewDimension::D2,
+                multisampled: false,
             },
-            has_dynamic_offset: false,
-            min_binding_size: None,
+            2 => buffer(BufferBindingType::Uniform),
+            _ => buffer(BufferBindingType::Storage { read_only: false }),
         },
         ..EventRing::layout_entry(entry.binding)
     };

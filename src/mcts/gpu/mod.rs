@@ -13,12 +13,14 @@ use fastrand::Rng;
 use machine::{Kernel, MAX_BATCH, Machine, Work};
 use wire::{
     LANES, MODE_EARLY, MODE_FROZEN, MODE_GROWING, MODE_STARVED, NO_SQUARE, NODE_BYTES, Orders,
-    State,
+    POINTS, PROOFS, State,
 };
 
-/// A batch is this many times smaller than the tree's visits. The descents of a batch learn
+/// A batch is this many times smaller than the tree. The descents of a batch learn
 /// nothing from each other, so a larger one would be faster and weaker.
-const VISITS_PER_DESCENT: u32 = 24;
+const NODES_PER_DESCENT: u32 = 24;
+/// Solved subtrees are freed between rounds, which have at most this many batches.
+const BATCHES_PER_ROUND: usize = 48;
 /// With up to 64 children each, and 4 loop turns to free one, this keeps within the loop budget.
 const NODES_PER_INVOCATION: u64 = 64;
 /// A root and its children.
@@ -36,7 +38,8 @@ pub(super) struct GpuTree {
     live: u64,
     /// Nodes freed since the last collect, which cannot be allocated yet.
     pending: u64,
-    new_search: bool,
+    /// Whether the next round tries to grow the tree, however the last one ended.
+    resume: bool,
     rng: Rng,
     diagnostics: Diagnostics,
     audience: Audience,
@@ -57,7 +60,7 @@ impl GpuTree {
             state: State::zeroed(),
             live: 0,
             pending: 0,
-            new_search: false,
+            resume: false,
             rng: Rng::with_seed(config.seed),
             diagnostics: Diagnostics::default(),
             audience,
@@ -89,7 +92,7 @@ impl GpuTree {
         sums.expansions += u64::from(tally.expanded);
         sums.collisions += u64::from(tally.collided);
         sums.allocation_failures += u64::from(tally.failed);
-        sums.terminal += u64::from(tally.terminal);
+        sums.solved += u64::from(tally.solved);
         sums.unexpanded += u64::from(tally.unexpanded);
         for (sum, count) in sums.recycled_by_value.iter_mut().zip(tally.recycled) {
             *sum += u64::from(count);
@@ -118,11 +121,16 @@ impl GpuTree {
     }
 
     /// Runs `begin`, and then waves of `visit` until the queue is worked off.
-    fn walk(&mut self, orders: Orders, begin: Kernel, visit: Kernel) -> Result<(), Error> {
+    fn walk(
+        &mut self,
+        orders: Orders,
+        begin: &[(Kernel, u32)],
+        visit: Kernel,
+    ) -> Result<(), Error> {
         let waves = [(Kernel::NextWave, 1), (visit, self.walkers())].repeat(WAVES);
         let mut work = Work {
             orders,
-            dispatches: [&[(begin, 1)], &waves[..]].concat(),
+            dispatches: [begin, &waves].concat(),
             ..Work::default()
         };
         self.run(&work)?;
@@ -134,7 +142,36 @@ impl GpuTree {
     }
 
     fn survey(&mut self) -> Result<(), Error> {
-        self.walk(Orders::default(), Kernel::BeginSurvey, Kernel::Survey)
+        self.walk(
+            Orders::default(),
+            &[(Kernel::BeginSurvey, 1)],
+            Kernel::Survey,
+        )
+    }
+
+    /// Frees everything below the nodes in the queue, and returns how many nodes that was.
+    fn cut_queued(&mut self) -> Result<u64, Error> {
+        let tops = self.state.tail;
+        let begin = [(Kernel::NextWave, 1), (Kernel::Cut, self.walkers())];
+        self.walk(Orders::default(), &begin, Kernel::Prune)?;
+        Ok(self.count_freed(self.state.tail - tops))
+    }
+
+    fn count_freed(&mut self, nodes: u32) -> u64 {
+        self.live -= u64::from(nodes);
+        self.pending += u64::from(nodes);
+        nodes.into()
+    }
+
+    /// Whether there was room for all the root's children.
+    fn open_root(&mut self, orders: Orders) -> Result<bool, Error> {
+        self.make_room(MAX_FAMILY)?;
+        self.run(&Work {
+            orders,
+            dispatches: vec![(Kernel::OpenRoot, 1)],
+            ..Work::default()
+        })?;
+        Ok(self.state.mode == MODE_GROWING)
     }
 
     /// Frees the lowest-value leaves, or else turns expansion off.
@@ -148,7 +185,7 @@ impl GpuTree {
     /// About how many playouts can run before memory pressure needs a decision.
     fn headroom(&self) -> u32 {
         match self.state.mode {
-            MODE_FROZEN if !self.new_search => {
+            MODE_FROZEN if !self.resume => {
                 (self.config.enough_visits()).saturating_sub(self.state.root_visits)
             }
             _ => self.config.capacity - self.live as u32,
@@ -166,37 +203,34 @@ impl Tree for GpuTree {
             square: played.map_or(NO_SQUARE, square),
             ..Orders::default()
         };
-        self.walk(orders, Kernel::Reroot, Kernel::Prune)?;
-        let freed = u64::from(self.state.tail);
-        let kept = self.live - freed;
-        (self.live, self.position) = (kept, position);
-        self.pending += freed;
+        let before = self.live;
+        self.walk(orders, &[(Kernel::Reroot, 1)], Kernel::Prune)?;
+        let mut kept = before - self.count_freed(self.state.tail);
+        self.position = position;
+        if !self.open_root(orders)? {
+            // The subtree fills the pool, so all of it but the root has to go.
+            self.cut_queued()?;
+            kept = 1;
+            assert!(self.open_root(orders)?, "an empty pool has room for a root");
+        }
+        let freed = before - kept;
         self.diagnostics.freed += freed;
-
-        self.make_room(MAX_FAMILY)?;
-        self.run(&Work {
-            orders,
-            dispatches: vec![(Kernel::OpenRoot, 1)],
-            ..Work::default()
-        })?;
-        // `tree.wgsl` says why there is room.
-        assert_eq!(self.state.mode, MODE_GROWING, "no room for the root");
         Ok(Reroot { kept, freed })
     }
 
     fn begin_search(&mut self) {
-        self.new_search = true;
+        self.resume = true;
     }
 
     fn run_round(&mut self, wanted: u32, budget: u32) -> Result<Round, Error> {
-        if self.state.mode == MODE_STARVED && !self.new_search {
+        if self.state.mode == MODE_STARVED && !self.resume {
             self.relieve_pressure()?;
         }
-        // Late in a game few playouts allocate, so a nearly full pool may last for many.
+        // Playouts that add no node could otherwise make for very many short rounds.
         let goal = (self.headroom().max(self.config.capacity / 8)).min(wanted.min(budget));
         let (mut dispatches, mut planned) = (Vec::new(), 0);
-        while planned < goal {
-            let batch = (self.state.root_visits + planned) / VISITS_PER_DESCENT;
+        while planned < goal && dispatches.len() < 2 * BATCHES_PER_ROUND {
+            let batch = (self.live as u32 + planned) / NODES_PER_DESCENT;
             let batch = batch.min(MAX_BATCH).min(self.config.capacity / 8);
             let workgroups = (batch / LANES).clamp(1, (goal - planned).div_ceil(LANES));
             dispatches.extend([
@@ -213,7 +247,7 @@ impl Tree for GpuTree {
                 budget,
                 ..Orders::default()
             },
-            reset_mode: std::mem::take(&mut self.new_search),
+            reset_mode: std::mem::take(&mut self.resume),
             dispatches,
             // The collect logs the pressure, and then `close_round` what comes of it.
             collect: true,
@@ -223,10 +257,13 @@ impl Tree for GpuTree {
         if self.state.mode != MODE_GROWING {
             self.machine.ring.flush()?;
         }
-        Ok(Round {
-            playouts: self.state.tally.playouts(),
-            early: self.state.mode == MODE_EARLY,
-        })
+        let playouts = self.state.tally.playouts();
+        if self.state.tally.solved != 0 {
+            self.diagnostics.reclaimed += self.cut_queued()?;
+            self.resume = true;
+        }
+        let early = self.state.mode == MODE_EARLY;
+        Ok(Round { playouts, early })
     }
 
     fn announce(&self, event: Event) -> Result<(), Error> {
@@ -242,12 +279,13 @@ impl Tree for GpuTree {
 
     fn choices(&self) -> Vec<Choice> {
         let occupied = self.position.mover | self.position.waiter;
-        let choice = |&[square, visits, half_points]: &[u32; 3]| {
+        let choice = |&[square, visits, points, proof]: &[u32; 4]| {
             let play = match occupied >> square & 1 {
                 0 => Move(square as u8),
                 _ => Move::PASS,
             };
-            Choice::new(play, visits, half_points)
+            let wins = f64::from(points) / f64::from(POINTS);
+            Choice::new(play, visits, wins, PROOFS.get(proof as usize).copied())
         };
         let children = &self.state.children[..self.state.child_count as usize];
         children.iter().map(choice).collect()

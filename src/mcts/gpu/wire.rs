@@ -1,15 +1,23 @@
 //! What the host and the shaders in `shaders/mcts/` agree on.
 
 use crate::gpu::{self, Pressure};
-use crate::mcts::{Config, Event, Reroot, Stop};
+use crate::mcts::patterns::{self, LAST_STAGE, MAX_WEIGHT, STAGE_LENGTH};
+use crate::mcts::{Config, Event, Proof, Reroot, Stop};
 use bytemuck::{Pod, Zeroable};
 
 pub(super) const NODE_BYTES: u32 = 64;
 pub(super) const LANES: u32 = 32;
 pub(super) const NO_SQUARE: u32 = 64;
 pub(super) const JOB_BYTES: u64 = 16;
+/// What a playout scores for a win. The points of the most visits that a node may have fit a word.
+pub(super) const POINTS: u32 = 16;
+/// By their numbers in `evaluate.wgsl`.
+pub(super) const PROOFS: [Proof; 3] = [Proof::Loss, Proof::Draw, Proof::Win];
+pub(super) const WEIGHTS: &[u8] = include_bytes!("../../../shaders/mcts/weights.bin");
+/// The entries in a row of their texture.
+pub(super) const WEIGHTS_WIDTH: u32 = 256;
 
-const OUTCOMES: usize = 5;
+const OUTCOMES: usize = 4;
 const VALUE_BINS: usize = 8;
 /// The bins below a draw, which alone may be recycled.
 const GRADES: usize = VALUE_BINS / 2;
@@ -28,12 +36,13 @@ const KIND_EARLY_MOVE: u32 = 3;
 const KIND_RECYCLED: u32 = 4;
 const KIND_EXPANSION_STOPPED: u32 = 5;
 
-const STOPS: [Stop; 5] = [
+const STOPS: [Stop; 6] = [
     Stop::Limit,
     Stop::Pressure,
     Stop::Requested,
     Stop::Saturated,
     Stop::GameOver,
+    Stop::Solved,
 ];
 
 /// The twin of `Orders` in `tree.wgsl`.
@@ -55,16 +64,16 @@ pub(super) struct Tally {
     pub expanded: u32,
     pub collided: u32,
     pub failed: u32,
-    pub terminal: u32,
     pub unexpanded: u32,
     pub recycled: [u32; VALUE_BINS],
     pub opened: u32,
+    pub solved: u32,
 }
 
 impl Tally {
     /// The descents that were scored.
     pub(super) fn playouts(&self) -> u32 {
-        self.expanded + self.collided + self.failed + self.terminal + self.unexpanded
+        self.expanded + self.collided + self.failed + self.unexpanded
     }
 }
 
@@ -84,7 +93,7 @@ pub(super) struct State {
     leaves: [u32; GRADES],
     rations: [i32; GRADES],
     pub child_count: u32,
-    pub children: [[u32; 3]; 64],
+    pub children: [[u32; 4]; 64],
 }
 
 /// The engine's WGSL, without the heap's and the ring's.
@@ -97,15 +106,19 @@ pub(super) fn source(config: &Config) -> String {
         (@ $name:ident $value:expr) => { $value };
     }
     let constants = constants! {
-        NODE_BYTES, LANES, NO_SQUARE, OUTCOMES, VALUE_BINS, GRADES,
+        NODE_BYTES, LANES, POINTS, OUTCOMES, VALUE_BINS, GRADES,
+        LAST_STAGE, STAGE_LENGTH, MAX_WEIGHT, WEIGHTS_WIDTH,
         MODE_GROWING, MODE_STARVED, MODE_FROZEN, MODE_EARLY,
         KIND_EARLY_MOVE, KIND_RECYCLED, KIND_EXPANSION_STOPPED,
-        EXPANDED = 0, COLLIDED = 1, FAILED = 2, TERMINAL = 3, UNEXPANDED = 4,
+        EXPANDED = 0, COLLIDED = 1, FAILED = 2, UNEXPANDED = 3,
         CAPACITY = config.capacity, ENOUGH_VISITS = config.enough_visits()
     };
     constants.concat()
         + include_str!("../../../shaders/mcts/othello.wgsl")
+        + &patterns::wgsl()
+        + include_str!("../../../shaders/mcts/evaluate.wgsl")
         + include_str!("../../../shaders/mcts/tree.wgsl")
+        + include_str!("../../../shaders/mcts/proof.wgsl")
         + include_str!("../../../shaders/mcts/search.wgsl")
         + include_str!("../../../shaders/mcts/walk.wgsl")
         + include_str!("../../../shaders/mcts/recycle.wgsl")
