@@ -68,7 +68,7 @@ pub fn stats() -> Stats {
 }
 
 /// What the calling thread has allocated and freed, so that a test or a request can measure itself.
-/// It takes no lock. [`ThreadStats`] gives the precision.
+/// It hardly ever takes a lock. [`ThreadStats`] gives the precision.
 ///
 /// ```
 /// # #[global_allocator]

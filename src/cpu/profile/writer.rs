@@ -3,6 +3,7 @@
 use super::room::off_the_books;
 use super::sites::Moment;
 use super::{pprof, sites};
+use crate::cpu::life::thread;
 use crate::os::process_id;
 use std::fs::File;
 use std::io::{self, Write};
@@ -44,6 +45,8 @@ impl Drop for Writer {
 pub(super) fn write_at(moment: Moment, out: impl Write) -> io::Result<()> {
     off_the_books(|| {
         let _writer = Writer::enter()?;
+        // Blocks in this thread's quarantine would show as live.
+        thread::run_exit_hook();
         pprof::write(&sites::snapshot(moment)?, out)
     })
 }
