@@ -64,3 +64,7 @@ pub use cpu::malloc;
 pub use cpu::profile;
 pub use cpu::stats::{ClassStats, Stats, ThreadStats};
 pub use learn::policy::ARM_COUNT;
+
+#[cfg(doctest)]
+#[path = "../docs/doctests.rs"]
+mod manual;
