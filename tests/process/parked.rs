@@ -57,9 +57,10 @@ fn beside_pool(threads: usize, bytes: usize, sizes: Range<usize>, meanwhile: imp
     });
 }
 
-/// A thread keeps its stack, and the slots of its lists.
+/// A thread keeps its stack, and the slots of its lists: up to about three for each block it has freed.
 fn shrinks(threads: usize, bytes: usize, sizes: Range<usize>, meanwhile: fn()) {
-    let bound = rss() + 4 * MIB + threads * 64 * KIB;
+    let blocks = 2 * bytes / (sizes.start + sizes.end);
+    let bound = rss() + 4 * MIB + threads * (48 * KIB + 3 * blocks * size_of::<usize>());
     beside_pool(threads, bytes, sizes, || {
         eventually("the pool has shrunk", || {
             meanwhile();

@@ -33,7 +33,10 @@ impl ThreadCache {
         if ledger.opening_streak.get() == streak - 1 && self.shared.drains(class) == 0 {
             ledger.opening_streak.set(streak);
         }
-        self.grow(class);
+        // A list that only ever refills needs no more slots than a batch fills.
+        if list.limit() == 0 || list.limit() / 2 < ledger.policy.get().refill.into() {
+            self.grow(class);
+        }
         if list.limit() == 0 {
             // There was no memory for its slots.
             let count = |_: &Block| count_allocation(Some(self), Kind::Small, class.size());
