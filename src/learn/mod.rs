@@ -29,13 +29,13 @@ static EVENTS: Queue<Report, 1024> = Queue::new();
 static TICKETS: CachePadded<AtomicU32> = CachePadded::new(AtomicU32::new(0));
 
 struct Learners {
-    is_on: bool,
+    sizes_lists: bool,
     classes: [ClassLearner; CLASS_COUNT],
     delay: DelayLearner,
 }
 
 static LEARNERS: Lock<Learners> = Lock::new(Learners {
-    is_on: false,
+    sizes_lists: false,
     classes: [const { ClassLearner::new() }; CLASS_COUNT],
     delay: DelayLearner::new(),
 });
@@ -63,9 +63,6 @@ pub(crate) fn report_demand(demand: Demand) {
 /// Learns from the queued events, and writes the policy table. Tells whether a class's arm changed.
 pub(crate) fn step() -> bool {
     let mut learners = LEARNERS.lock();
-    if !learners.is_on {
-        return false;
-    }
     // SAFETY: the lock is held. The loop ends, as threads' reports need tickets.
     while let Some(report) = unsafe { EVENTS.pop() } {
         match report {
@@ -75,6 +72,9 @@ pub(crate) fn step() -> bool {
     }
     if policy::set_delay_arm(learners.delay.arm()) {
         DELAY_CHANGES.fetch_add(1, Relaxed);
+    }
+    if !learners.sizes_lists {
+        return false;
     }
     let mut changed = false;
     for (class, learner) in Class::all().zip(&mut learners.classes) {
@@ -97,7 +97,7 @@ pub(crate) fn restart(fixed_arm: Option<usize>) {
     TICKETS.store(0, Relaxed);
     // SAFETY: the lock is held.
     while unsafe { EVENTS.pop() }.is_some() {}
-    learners.is_on = fixed_arm.is_none();
+    learners.sizes_lists = fixed_arm.is_none();
     learners.classes.fill_with(ClassLearner::new);
     learners.delay = DelayLearner::new();
     policy::set_delay_arm(DEFAULT_DELAY_ARM);

@@ -63,6 +63,10 @@ fn the_policy_follows_the_workload_and_resets() {
     banditalloc::stop_background();
     banditalloc::reset_policy();
     assert_eq!(class(224).drain_threshold, initial.drain_threshold);
+    banditalloc::configure(|config| config.fixed_arm = 1);
+    banditalloc::start_background().unwrap();
+    bursts::<FITS_224>(3500, 100);
+    assert_eq!(class(224).arm, 1, "what the user gave wins");
     let stats = stats();
     assert!(stats.events > 0 && stats.drop_rate < 0.001, "{stats}");
 }

@@ -27,8 +27,8 @@ pub struct Config {
     /// Whether the learner picks the purge delay and sizes the thread caches, on the background thread.
     /// `BANDITALLOC_LEARN`, on by default.
     pub learn: bool,
-    /// The arm of every class while [`learn`](Self::learn) is off, below [`ARM_COUNT`]. Higher
-    /// arms cache more; how much is tuning, and may change. `BANDITALLOC_ARM`, 2 by default.
+    /// The arm of every class, below [`ARM_COUNT`], if it is not the default or [`learn`](Self::learn) is
+    /// off. Higher arms cache more; how much is tuning, and may change. `BANDITALLOC_ARM`, 2 by default.
     pub fixed_arm: usize,
     /// Whether a background thread starts once the program is big or busy. Without one, threads
     /// purge when they take a slow path. `BANDITALLOC_BACKGROUND`, on by default.
@@ -71,6 +71,11 @@ const MIN_PROFILE_INTERVAL: usize = 4096;
 const MIN_PROFILE_GROWTH: usize = 1 << 20;
 
 impl Config {
+    /// `None` if the learner picks it.
+    pub(crate) fn arm_of_every_list(&self) -> Option<usize> {
+        (!self.learn || self.fixed_arm != DEFAULT_ARM).then_some(self.fixed_arm)
+    }
+
     pub(crate) fn learns_purge_delay(&self) -> bool {
         self.learn && self.learn_purge_delay && self.purge_delay == DEFAULT.purge_delay
     }

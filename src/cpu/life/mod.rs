@@ -86,9 +86,8 @@ fn set_up() {
 
 /// Passes settings on to the heap and the learner. The caller holds the settings' lock.
 pub(crate) fn apply(old: Option<&Config>, new: &Config) {
-    let fixed_arm = |config: &Config| (!config.learn).then_some(config.fixed_arm);
-    if old.map(fixed_arm) != Some(fixed_arm(new)) {
-        learn::restart(fixed_arm(new));
+    if old.map(Config::arm_of_every_list) != Some(new.arm_of_every_list()) {
+        learn::restart(new.arm_of_every_list());
     }
     HEAP.set_limit(new.limit);
     HEAP.allow_huge_pages(new.huge_pages);
