@@ -4,6 +4,8 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::path::Path;
 use wgpu::naga;
 
+pub(crate) use super::events::wgsl_for_tests as event_wgsl;
+
 /// Parses and validates with no optional capability. `.ci/tint` sets `BANDITALLOC_WGSL_DIR` to get
 /// a copy of each shader that comes through here.
 pub(crate) fn parse(source: &str) -> naga::Module {

@@ -4,6 +4,8 @@ use crate::churn::{Baseline, Churn, INVOCATIONS, Workload};
 use crate::race;
 use crate::support::{submit, wait};
 use banditalloc::gpu::wgpu::Device;
+use banditalloc::gpu::{Heap, HeapConfig};
+use std::time::Instant;
 
 const WORKLOADS: [(&str, Workload); 3] = [
     ("64 B nodes", (64, 64, 1)),
@@ -80,5 +82,29 @@ pub fn speed(device: &Device) {
         };
         let micros = race(5, &mut [&mut idle])[0] * 1e6 / 20.0;
         println!("a collect with nothing to do: {micros:.0} µs");
+    }
+}
+
+pub fn collect(device: &Device) {
+    println!("heap MiB  bookkeeping %  µs when idle  µs after a refusal");
+    for mib in [16, 128] {
+        let heap = Heap::new(device, &HeapConfig::new("heap", mib << 20)).unwrap();
+        let blocks = heap.alloc_many(&vec![4096; mib as usize * 256]).unwrap();
+        let is_odd = |&block: &u32| heap.byte_offset(block).unwrap() / 4096 % 2 == 1;
+        let odd: Vec<_> = blocks.into_iter().flatten().filter(is_odd).collect();
+        submit(device, |pass| heap.record_free(pass, &odd).unwrap());
+        let mut micros = [Vec::new(), Vec::new()];
+        for heat in 0..42 {
+            if heat % 2 == 1 {
+                heap.alloc(8192).unwrap_err();
+            }
+            let start = Instant::now();
+            submit(device, |pass| heap.collect(pass));
+            wait(device);
+            micros[heat % 2].push(start.elapsed().as_micros());
+        }
+        let [idle, refused] = micros.map(|mut times| *times.select_nth_unstable(10).1);
+        let share = 100.0 * heap.overhead_bytes() as f64 / heap.capacity_bytes() as f64;
+        println!("{mib:8} {share:14.2} {idle:13} {refused:19}");
     }
 }

@@ -20,6 +20,8 @@ enum Command {
     },
     /// Alloc plus free in a shader, beside global free lists and a bump pointer.
     Heap,
+    /// A collect of a fragmented heap, with and without a refusal before it.
+    Collect,
     /// The buffer pool, beside offset-allocator and create_buffer.
     Pool,
 }
@@ -55,6 +57,7 @@ fn main() {
     match command {
         Command::Reuse { rounds } => heap::reuse(&device, rounds),
         Command::Heap => heap::speed(&device),
+        Command::Collect => heap::collect(&device),
         Command::Pool => pool::run(&device),
     }
 }

@@ -152,10 +152,10 @@ fn heap_walk(start: heap_Walk, units: u32) -> heap_Walk {
 fn heap_search(list: u32, units: u32, end: u32) -> heap_Cut {
     let ticket = atomicAdd(&heap_books.lists[list].searches, 1u);
     let seed = (list + heap_generation() * HEAP_LISTS) * 2654435761u;
-    // One list's searches start side by side, which suits the caches.
+    // The golden ratio spaces the lists evenly over the heap, and each works its way up from there.
     let twigs = (max(heap_books.header.high_water, 1u) - 1u) / (2u * HEAP_LEAF_UNITS) + 1u;
-    let spread = ((seed >> 8u) + ticket) & (HEAP_NONE >> countLeadingZeros(twigs));
-    let twig = HEAP_FIRST_TWIG + min(min(spread, spread - twigs), twigs - 1u);
+    let share = fract(f32(seed >> 8u) / 16777216.0 + f32(ticket) / f32(twigs));
+    let twig = HEAP_FIRST_TWIG + min(u32(share * f32(twigs)), twigs - 1u);
     let node = heap_parent(select(heap_span_index(end), twig, end == 0u));
 
     var walk = heap_Walk(node, vec4(0u), vec4(0u), seed + ticket * 2246822519u, 0u, 0u);

@@ -134,8 +134,7 @@ mod tests {
     use super::super::books::{Header, List, Ring};
     use super::super::host::ACTIONS;
     use super::*;
-    use crate::gpu::events::wgsl_for_tests;
-    use crate::gpu::layout_check::{assert_same_layout, parse, wgsl_layout};
+    use crate::gpu::layout_check::{assert_same_layout, event_wgsl, parse, wgsl_layout};
 
     #[test]
     fn rust_and_wgsl_lay_the_books_out_alike() {
@@ -149,7 +148,7 @@ mod tests {
             let geometry = Geometry::new(&config, u64::MAX).unwrap();
             parse(&server(&geometry, ACTIONS));
             parse(&read_only(&geometry, "other", 1, 2));
-            let module = &parse(&passes(&geometry, 0, Some(wgsl_for_tests(0, 2))));
+            let module = &parse(&passes(&geometry, 0, Some(event_wgsl(0, 2))));
             assert_same_layout! {
                 module, "heap_Header", Header {
                     generation, pressure, high_water, bump_room, live, free_blocks, clear_budget,
