@@ -2,7 +2,9 @@
 
 use super::Heap;
 use super::parts::extent::Role;
-use super::parts::units::{Block, PAGE};
+use super::parts::units::Block;
+#[cfg(any(feature = "checked", feature = "malloc"))]
+use super::parts::units::PAGE;
 use crate::os::Memory;
 #[cfg(any(feature = "checked", feature = "malloc"))]
 use crate::size_class::Class;

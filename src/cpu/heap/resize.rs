@@ -14,7 +14,7 @@ use core::ops::Range;
 use core::ptr::NonNull;
 
 /// Fewer pages of spare room are not worth a system call.
-const LEAST_SPARE: usize = 16;
+const LEAST_SPARE: usize = 8;
 
 impl<M: Memory> Heap<M> {
     /// Resizes a large block, in place if it can. On failure the block is untouched.
@@ -200,7 +200,7 @@ impl<M: Memory> Heap<M> {
     /// # Safety
     /// The pages lie in the caller's block, were just placed, and hold nothing.
     unsafe fn shed_spare(&self, placement: &Placement, block: &Extent, spare: Range<usize>) {
-        let is_trail = placement.is_growth && !placement.is_trusted && self.is_big();
+        let is_trail = placement.sheds_spare && self.is_big();
         if is_trail && self.map.count_dirty(spare.clone()) >= LEAST_SPARE {
             // SAFETY: the caller's promise.
             unsafe { self.discard(block, &spare) };

@@ -28,19 +28,36 @@ use crate::os::Memory;
 use crate::sync::lock::Guard;
 use core::ops::Range;
 
+/// The most pages that were in use since the last thorough purge, and between the last two.
+pub(crate) struct RecentPeak([usize; 2]);
+
+impl RecentPeak {
+    /// Tells whether this is a new one.
+    fn note(&mut self, in_use: usize) -> bool {
+        let is_new = self.0.iter().all(|&peak| in_use > peak);
+        self.0[0] = self.0[0].max(in_use);
+        is_new
+    }
+
+    fn age(&mut self, in_use: usize) {
+        self.0 = [in_use, self.0[0]];
+    }
+}
+
 /// One pool's free extents. Counts are in pages.
 pub(crate) struct PoolState {
     pub(crate) warm: FreeExtents,
     pub(crate) cold: FreeExtents,
     pub(crate) in_use: usize,
-    /// The most that were in use since the last timed purge, and between the last two.
-    pub(crate) peaks: [usize; 2],
+    pub(crate) peak: RecentPeak,
     pub(crate) idle: Idle,
 }
 
 /// What the page lock guards. Counts are in pages.
 pub(crate) struct PageState {
     pub(crate) pools: [PoolState; Pool::COUNT],
+    /// Of both pools together.
+    pub(crate) recent_peak: RecentPeak,
     pub(crate) in_spans: usize,
     /// Discarded pages inside spans.
     pub(crate) hollow: usize,
@@ -74,11 +91,12 @@ impl PageState {
             warm: FreeExtents::new(),
             cold: FreeExtents::new(),
             in_use: 0,
-            peaks: [0; 2],
+            peak: RecentPeak([0; 2]),
             idle: Idle::new(),
         };
         Self {
             pools: [EMPTY; Pool::COUNT],
+            recent_peak: RecentPeak([0; 2]),
             in_spans: 0,
             hollow: 0,
             trail: 0,

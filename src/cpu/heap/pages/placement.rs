@@ -71,8 +71,9 @@ pub(crate) struct Plan {
 pub(crate) struct Placement {
     pub(crate) extent: &'static Extent,
     pub(crate) is_trusted: bool,
-    /// Whether they took their pool past its recent peak.
-    pub(crate) is_growth: bool,
+    /// Whether what earlier blocks left resident in them should go, as far as the new one has no
+    /// contents yet. It would spoil a witness, or stay unused while the heap grows around it.
+    pub(crate) sheds_spare: bool,
 }
 
 impl<M: Memory> Pages<'_, M> {
@@ -218,11 +219,13 @@ impl<M: Memory> Pages<'_, M> {
             true => pages.len(),
             false => pages.len() - extent.dirty.get(),
         };
-        self.choose_pages(request, &pages, block, clean + opened, is_trusted);
+        self.choose_pages(request, &pages, block.clone(), clean + opened, is_trusted);
+        let is_witness = |kind| self.state.evidence.is_witness(kind, &block);
+        let is_witness = request.kind().is_some_and(is_witness);
         let pool = self.state.pool_mut(extent.pool.get());
         pool.in_use += pages.len();
-        let is_growth = pool.peaks.iter().all(|&peak| pool.in_use > peak);
-        pool.peaks[0] = pool.peaks[0].max(pool.in_use);
+        let (is_pool_growth, in_use) = (pool.peak.note(pool.in_use), self.state.in_use());
+        let is_growth = self.state.recent_peak.note(in_use) || is_pool_growth;
         let (state, taken) = (&mut *self.state, clean + opened);
         state.frames.taken = state.frames.taken.saturating_add(taken);
         if pages.len() > state.longest.max(VAST) {
@@ -236,10 +239,12 @@ impl<M: Memory> Pages<'_, M> {
             state.regret = state.regret.saturating_add(2 * taken);
         }
         self.note_use();
+        let is_unproven =
+            !is_trusted || request.kind().is_some() && self.state.frames.are_ruled_out();
         Placement {
             extent,
             is_trusted,
-            is_growth,
+            sheds_spare: is_witness || is_growth && is_unproven,
         }
     }
 

@@ -67,8 +67,10 @@ impl<M: Memory> Pages<'_, M> {
     /// Starts afresh what is counted from one purge to the next.
     pub(crate) fn begin_interval(&mut self) {
         for pool in &mut self.state.pools {
-            pool.peaks = [pool.in_use, pool.peaks[0]];
+            pool.peak.age(pool.in_use);
         }
+        let in_use = self.state.in_use();
+        self.state.recent_peak.age(in_use);
         (self.state.regret, self.state.longest) = (0, 0);
         self.give_up_lead();
         self.state.frames.age();

@@ -121,6 +121,10 @@ impl Evidence {
         records.fold(0, |mask, record| mask << 1 | u64::from(record.doubt > 0))
     }
 
+    pub(crate) fn is_witness(&self, kind: Kind, pages: &Range<usize>) -> bool {
+        (self.records[kind.index()].witness.as_ref()).is_some_and(|witness| witness.pages == *pages)
+    }
+
     pub(crate) fn is_proven(&self, kind: Kind) -> bool {
         self.records[kind.index()].is_proven
     }

@@ -186,21 +186,21 @@ fn zeroing_and_copying_leave_unwritten_pages_alone() {
 
 #[test]
 fn vectors_that_grow_side_by_side_leave_no_trail() {
-    in_every_mode(|program| {
-        let mut size = 64 * KIB;
-        let mut vectors = Vec::from_iter((0..64).map(|_| program.make(size, size, false)));
-        for used in [128 * KIB, 256 * KIB, 512 * KIB, MIB, MIB + 64 * KIB] {
-            vectors
-                .iter_mut()
-                .for_each(|vector| *vector = program.grow(*vector, size, 2 * size));
-            vectors
-                .iter()
-                .for_each(|&vector| program.write(vector, size..used));
-            size *= 2;
-        }
-        // One pool cannot tell that the spare room will stay unused.
-        program.written += usize::from(program.mode == HugePages::Never) * 32 * MIB;
-    });
+    for (count, length) in [(64, MIB + 64 * KIB), (500, 140 * KIB)] {
+        in_every_mode(|program| {
+            let mut size = 64 * KIB;
+            let mut vectors = Vec::from_iter((0..count).map(|_| program.make(size, size, false)));
+            while size < length {
+                for vector in &mut vectors {
+                    *vector = program.grow(*vector, size, 2 * size);
+                }
+                for &vector in &vectors {
+                    program.write(vector, size..length.min(2 * size));
+                }
+                size *= 2;
+            }
+        });
+    }
 }
 
 #[test]
