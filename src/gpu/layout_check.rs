@@ -23,7 +23,7 @@ pub(crate) fn parse(source: &str) -> naga::Module {
 }
 
 /// The size of a struct, and the name and offset of each member.
-pub(super) fn wgsl_layout<'a>(
+pub(crate) fn wgsl_layout<'a>(
     module: &'a naga::Module,
     name: &str,
 ) -> (usize, Vec<(&'a str, usize)>) {

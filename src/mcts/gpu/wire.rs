@@ -159,3 +159,21 @@ pub(super) fn decode(event: &gpu::Event) -> Option<Event> {
         },
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::gpu::layout_check::{event_wgsl, parse, wgsl_layout};
+    use crate::gpu::{Blueprint, HeapConfig};
+
+    #[test]
+    fn the_wgsl_is_valid_and_its_structs_are_as_large_as_their_twins() {
+        let config = Config::default();
+        let nodes = HeapConfig::node_pool("nodes", NODE_BYTES, config.capacity);
+        let heap = Blueprint::new(&nodes, 128 << 20).unwrap();
+        let module = parse(&(heap.wgsl(0, 0) + &event_wgsl(0, 2) + &source(&config)));
+        assert_eq!(wgsl_layout(&module, "Orders").0, size_of::<Orders>());
+        assert_eq!(wgsl_layout(&module, "Tally").0, size_of::<Tally>());
+        assert_eq!(wgsl_layout(&module, "State").0, size_of::<State>());
+    }
+}
