@@ -22,7 +22,8 @@
 //!    So a pop either fails, or has its block above the top that the collector sees.
 //!
 //! A push may still succeed after the lists have closed. It writes at or above the top that the
-//! collector sees, or else its release store of that top has published the slot and the block.
+//! collector sees, or else the store of that top has published the slot and the block. That may be a
+//! later pop's store, so those release too.
 //!
 //! The collector never writes a top or a slot, which a call in flight may use at any later time.
 //! It notes how many blocks it took from the bottom, and the owner keeps whatever lies above them.

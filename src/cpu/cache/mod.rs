@@ -99,7 +99,7 @@ impl FreeList<'_> {
         // Claiming the block before the check is what lets a collector do without atomic operations
         // here: see `handover`.
         let top = self.top.load(Relaxed).wrapping_sub(1);
-        self.top.store(top, Relaxed);
+        self.top.store(top, Release);
         light_fence();
         if top < self.bottom.load(Relaxed) {
             core::hint::cold_path();
