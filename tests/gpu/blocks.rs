@@ -307,5 +307,6 @@ fn a_blueprint_is_enough_to_run_a_heap(device: &Device) {
         assert_eq!((stats.collects, stats.frees), (5, 320));
         assert_eq!((stats.failures, stats.clears), (0, 0));
         assert!(blueprint.stats(&copy[1..]).is_err());
+        assert!(blueprint.stats(&[0xff; Blueprint::STATS_BYTES]).is_err());
     }
 }

@@ -1,6 +1,6 @@
 //! A heap of any sizes serves whatever fits. The driver checks every refusal against its model.
 
-use crate::driver::{Action, Driver, INVOCATIONS, MAX_BLOCK};
+use crate::driver::{Action, Driver, INVOCATIONS, MAX_BLOCK, run_once};
 use crate::heap::{MIB, small_heap};
 use banditalloc::gpu::HeapConfig;
 use banditalloc::gpu::wgpu::Device;
@@ -11,6 +11,8 @@ crate::tests![
     freed_pages_serve_small_requests_the_first_time,
     no_size_starves_beside_a_busy_one,
     the_last_hole_is_found_after_thousands_have_gone,
+    a_search_corrects_what_every_list_has_drawn,
+    a_stalled_overdraft_does_not_hide_the_bump_pointer,
     the_largest_heap_is_filled_with_the_largest_blocks,
 ];
 
@@ -84,6 +86,35 @@ fn the_last_hole_is_found_after_thousands_have_gone(device: &Device) {
     assert_eq!(driver.alloc(16_383, 512).len(), 16_383);
     assert_eq!(driver.alloc(1, 512).len(), 1);
     assert_eq!(driver.collect().free_blocks, 0);
+}
+
+/// Lists draw on their holes without lowering the tree, which then promises holes that are gone.
+fn a_search_corrects_what_every_list_has_drawn(device: &Device) {
+    for period in [2, 3, 4] {
+        let mut driver = Driver::new(device, &HeapConfig::new("heap", 128 * MIB).lists(1024));
+        let mut handles = driver.alloc(1792, 65_536);
+        handles.retain(|&handle| (driver.granule(handle) / 4096).is_multiple_of(period));
+        driver.free(&handles);
+        driver.collect();
+        let draws: Vec<_> = (0..1024).map(|list| (Action::Alloc, list, 256)).collect();
+        for _ in 0..20 {
+            driver.run(&draws);
+        }
+        assert_ne!(driver.one(Action::Alloc, 62_400), 0);
+    }
+}
+
+fn a_stalled_overdraft_does_not_hide_the_bump_pointer(device: &Device) {
+    let mut driver = Driver::new(device, &small_heap());
+    let first = driver.one(Action::Alloc, 4096);
+    driver.one(Action::Alloc, 4096);
+    driver.free(&[first]);
+    driver.collect();
+    // The first half of a draw, by an invocation that then stops.
+    let stall = "atomicSub(&heap_books.tree[heap_span_index(256u)], 257u);";
+    let body = format!("{stall} out[0] = heap_alloc(0u, 16u);");
+    let handle = run_once(device, &driver.heap, &body)[0];
+    assert_eq!(driver.heap.byte_offset(handle), Some(8192));
 }
 
 fn the_largest_heap_is_filled_with_the_largest_blocks(device: &Device) {

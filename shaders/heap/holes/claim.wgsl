@@ -12,7 +12,10 @@ const HEAP_ROOMY = 32u;
 const HEAP_LARGEST_DRAW = 2048u;
 // After losing this many races, a search subtracts from any span, which serves a crowd at once.
 const HEAP_CROWDED = 16u;
-const HEAP_MOST_TURNS = 4096u;
+// A draw lowers no nodes, so each list may leave a path of them for one search to correct.
+const HEAP_TREE_TURNS = 4096u + 16u * HEAP_LISTS;
+// The rest go to the bump pointer, as a span stays overdrawn for as long as its drawer is stalled.
+const HEAP_MOST_TURNS = HEAP_TREE_TURNS + 64u;
 
 // Where a block was cut from.
 struct heap_Cut {
@@ -117,14 +120,17 @@ struct heap_Walk {
 }
 
 // Climbs, lowering each node to what its children hold, until a child has room. Then it descends to
-// a twig. With no room under the root it ends at HEAP_TOP. For `units` of HEAP_NONE it only climbs,
-// and stops at the first node that is low enough already.
+// a twig. With no room under the root, or no turns left for the tree, it ends at HEAP_TOP. For `units`
+// of HEAP_NONE it only climbs, and stops at the first node that is low enough already.
 fn heap_walk(start: heap_Walk, units: u32) -> heap_Walk {
     var walk = start;
     loop {
         walk.turns++;
         walk.dice = walk.dice * 747796405u + 2891336453u;
+        let given_up = walk.turns > HEAP_TREE_TURNS;
+        walk.node = select(walk.node, HEAP_TOP, given_up);
         walk.words = heap_children(walk.node);
+        walk.words.w = select(walk.words.w, 0u, given_up);
         let at_twig = walk.node >= HEAP_FIRST_TWIG;
         let at_top = walk.node == HEAP_TOP;
         let bumping = at_top & (walk.words.w < units);
@@ -133,7 +139,7 @@ fn heap_walk(start: heap_Walk, units: u32) -> heap_Walk {
         let largest = heap_largest(walk.room);
         let fits = (largest >= units) & (units != HEAP_NONE);
 
-        var arrived = bumping | (fits & at_twig) | (walk.turns >= HEAP_MOST_TURNS);
+        var arrived = bumping | (fits & at_twig);
         if !fits & !at_top {
             // Holes only shrink, so what the children once held is still a bound.
             let before = atomicMin(&heap_books.tree[walk.node], largest);

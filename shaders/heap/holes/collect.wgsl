@@ -182,12 +182,14 @@ fn survey(
     }
 }
 
-// Where the last block of the pages before this one ends, or zero.
-fn end_before(page: u32) -> u32 {
+// Where the last block of the pages before this one ends. Zero if there is none, and perhaps if it
+// starts more than `reach` pages back.
+fn end_before(page: u32, reach: u32) -> u32 {
+    let lowest = (page - min(reach, page)) / 32u;
     var index = (page + 31u) / 32u;
     var wanted = HEAP_NONE >> ((0u - page) % 32u);
     var pages = 0u;
-    while pages == 0u && index != 0u {
+    while pages == 0u && index != lowest {
         index--;
         pages = atomicLoad(&heap_books.inhabited[index]) & wanted;
         wanted = HEAP_NONE;
@@ -233,7 +235,8 @@ fn link(
     let inhabited = heap_books.pages[page].census != 0u;
     let leaves = leaves_to_scrub(page);
     if inhabited || leaves != 0u {
-        let start = end_before(page);
+        // An empty page only needs to know of a block that reaches into it.
+        let start = end_before(page, select(HEAP_MAX_UNITS / HEAP_PAGE_UNITS + 1u, page, inhabited));
         if inhabited {
             link_page(page, start);
         }
@@ -260,7 +263,7 @@ fn find_main_hole(free: u32) -> u32 {
 @compute @workgroup_size(1)
 fn publish() {
     let header = &heap_books.header;
-    let end = end_before(HEAP_PAGES);
+    let end = end_before(HEAP_PAGES, HEAP_PAGES);
     atomicStore(&heap_books.tree[0], HEAP_UNITS - end);
     (*header).bump_room = HEAP_UNITS - end;
     (*header).main_hole = find_main_hole(end - atomicLoad(&(*header).live));

@@ -1,6 +1,6 @@
 //! A heap as plain text and numbers, for a device that this crate cannot be given.
 
-use super::books::Header;
+use super::books::{ARMS, Header};
 use super::geometry::Geometry;
 use super::{HeapConfig, HeapStats, source};
 use crate::gpu::error::{Error, check_range};
@@ -84,11 +84,16 @@ impl Blueprint {
     /// Decodes a copy of the start of the books.
     ///
     /// # Errors
-    /// If it is shorter than [`STATS_BYTES`](Self::STATS_BYTES), or longer than the books.
+    /// If it is shorter than [`STATS_BYTES`](Self::STATS_BYTES), or longer than the books, or
+    /// plainly a copy of something else.
     pub fn stats(&self, books: &[u8]) -> Result<HeapStats, Error> {
         let lengths = Self::STATS_BYTES as u64..=self.books_bytes();
         check_range("the length of the copy", books.len() as u64, lengths)?;
-        let header = bytemuck::pod_read_unaligned(&books[..Self::STATS_BYTES]);
+        let header: Header = bytemuck::pod_read_unaligned(&books[..Self::STATS_BYTES]);
+        if header.arm as usize >= ARMS {
+            let cause = "the bytes are not a copy of the start of a heap's books";
+            return Err(Error::Invalid(cause.into()));
+        }
         Ok(HeapStats::new(&header, &self.geometry))
     }
 

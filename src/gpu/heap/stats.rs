@@ -77,7 +77,7 @@ impl HeapStats {
             reused: total(Counter::Allocations).saturating_sub(total(Counter::FreshBumps)),
             shared_pops: total(Counter::SharedPops),
             steals: total(Counter::Steals),
-            bumps: total(Counter::FreshBumps) + total(Counter::ReusedBumps),
+            bumps: total(Counter::FreshBumps).wrapping_add(total(Counter::ReusedBumps)),
             failures: total(Counter::Failures),
             bad_sizes: total(Counter::BadSizes),
             clears: total(Counter::Clears),
@@ -93,7 +93,7 @@ impl HeapStats {
 
     /// How many blocks are live.
     pub fn live_blocks(&self) -> u64 {
-        self.allocations - self.frees
+        self.allocations.saturating_sub(self.frees)
     }
 }
 
