@@ -9,6 +9,8 @@ use core::ops::Range;
 impl<M: Memory> Heap<M> {
     /// It takes about a millisecond, and the caller holds no lock.
     pub(crate) fn fault_ahead(&self) {
+        // A purge must not unmap the frames meanwhile, nor give them up.
+        let _turn = self.discarding.lock();
         let frames = self.pages().extend_lead().unwrap_or(0..0);
         // The program may be at work on the nearest already.
         for frame in frames.rev() {

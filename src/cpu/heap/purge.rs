@@ -19,6 +19,8 @@ impl<M: Memory> Heap<M> {
         self.sweep_depots(Some(reach));
         self.trim_pools(reach, || {});
         self.unmap_free(Yield::Spare);
+        // This gives up the frames that `fault_ahead` may be at work on.
+        let _turn = self.discarding.lock();
         self.pages().begin_interval();
     }
 
