@@ -15,6 +15,7 @@ crate::scenarios![
     the_line_comes_before_any_thread_aborts,
     a_request_that_is_met_in_the_end_gets_no_line,
     callbacks_run_once_for_each_approach after "export BANDITALLOC_LIMIT=64M",
+    an_approach_in_one_step_is_heard after "export BANDITALLOC_LIMIT=64M",
     a_refusal_waits_for_the_cache_to_be_shed after "export BANDITALLOC_LIMIT=32M",
     a_blocked_callback_delays_one_refusal after "export BANDITALLOC_LIMIT=32M",
     a_forked_child_has_only_its_own_callbacks on Unix after "export BANDITALLOC_LIMIT=32M",
@@ -103,6 +104,18 @@ fn callbacks_run_once_for_each_approach() {
     eventually("both are called", || CALLS.load(SeqCst) == 8);
     on_near_limit(count_call).unwrap();
     eventually("a late one is called", || CALLS.load(SeqCst) == 9);
+}
+
+/// A higher limit, like a purge, takes the heap away from the limit with no slow path to see it.
+fn an_approach_in_one_step_is_heard() {
+    on_near_limit(count_call).unwrap();
+    let mut held = Vec::with_capacity(1000);
+    held.extend((0..58).map(|_| Stamped::new(MIB, 8, 1)));
+    for round in 1..4 {
+        eventually("it is called", || CALLS.load(SeqCst) == round);
+        configure(|config| config.limit = Some((64 + 64 * round) * MIB));
+        held.push(Stamped::new((56 + round) * MIB, 8, 1));
+    }
 }
 
 fn a_refusal_waits_for_the_cache_to_be_shed() {

@@ -1,7 +1,7 @@
 //! The callbacks for nearing the limit. Each has a thread of its own: on the allocating thread it could
 //! ask for a lock that this thread holds, such as that of the cache which it is to shed.
 
-use super::wait_until;
+use super::{quietly, wait_until};
 use crate::cpu::heap::{HEAP, beyond_limit};
 use crate::cpu::life;
 use crate::os;
@@ -11,7 +11,7 @@ use once_cell::race::OnceRef;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::{io, thread};
 
-/// How long an allocation waits for a callback before it is refused.
+/// How long an allocation waits for the callbacks before it is refused.
 const PATIENCE: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
@@ -56,7 +56,7 @@ impl Listener {
     }
 
     /// Waits for the answer to every request so far, unless an earlier wait for it was in vain.
-    fn await_answer(&self) {
+    fn await_answer(&self, deadline: Duration) {
         let asked = self.asked.load(Relaxed);
         let is_answered = || {
             self.answered
@@ -66,7 +66,8 @@ impl Listener {
                 >= 0
         };
         let answered = self.answered.load(Relaxed);
-        if self.stuck_after.load(Relaxed) != answered && !wait_until(PATIENCE, is_answered) {
+        let patience = deadline.saturating_sub(os::now());
+        if self.stuck_after.load(Relaxed) != answered && !wait_until(patience, is_answered) {
             self.stuck_after.store(answered, Relaxed);
         }
     }
@@ -81,8 +82,9 @@ pub(crate) fn listen(callback: impl FnMut() + Send + 'static) -> io::Result<()> 
         stuck_after: AtomicU32::new(u32::MAX),
         ..Listener::default()
     }));
+    // Quietly, or a request that the system refuses would wait for this very thread.
     (thread::Builder::new().name("near-limit".into()))
-        .spawn(move || beyond_limit(|| listener.serve(callback)))?;
+        .spawn(move || quietly(|| beyond_limit(|| listener.serve(callback))))?;
     let mut link = &FIRST;
     while link.set(listener).is_err() {
         link = link.get().map_or(link, |other| &other.next);
@@ -93,6 +95,7 @@ pub(crate) fn listen(callback: impl FnMut() + Send + 'static) -> io::Result<()> 
     Ok(())
 }
 
+#[cold]
 pub(super) fn call() {
     all().for_each(|listener| listener.ask());
 }
@@ -100,5 +103,9 @@ pub(super) fn call() {
 /// Tells whether there is any callback.
 pub(super) fn call_and_wait() -> bool {
     call();
-    all().inspect(|listener| listener.await_answer()).count() > 0
+    let deadline = os::now() + PATIENCE;
+    all()
+        .inspect(|listener| listener.await_answer(deadline))
+        .count()
+        > 0
 }

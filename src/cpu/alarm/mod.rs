@@ -11,9 +11,8 @@ use crate::os;
 use crate::sync::lock;
 use core::cell::Cell;
 use core::fmt;
-use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::*};
+use core::sync::atomic::{AtomicU32, Ordering::*};
 use core::time::Duration;
-use crossbeam_utils::CachePadded;
 use once_cell::race::OnceRef;
 
 /// How long a refusal waits for its report. Writing a profile may need a lock that the refused thread
@@ -23,9 +22,6 @@ pub(crate) const REPORT_PATIENCE: Duration = Duration::from_secs(30);
 thread_local! {
     static IS_QUIET: Cell<bool> = const { Cell::new(false) };
 }
-
-/// Whether the heap was near the limit when a slow path last ended.
-static WAS_NEAR: CachePadded<AtomicBool> = CachePadded::new(AtomicBool::new(false));
 
 static ADDENDUM: OnceRef<fn()> = OnceRef::new();
 
@@ -46,15 +42,7 @@ pub(crate) fn quietly<T>(allocate: impl FnOnce() -> T) -> T {
 /// Ends every slow path.
 #[inline]
 pub(crate) fn attend() {
-    if HEAP.is_near_limit() != WAS_NEAR.load(Relaxed) {
-        note_crossing();
-    }
-}
-
-#[cold]
-fn note_crossing() {
-    let is_near = HEAP.is_near_limit();
-    if !WAS_NEAR.swap(is_near, Relaxed) && is_near {
+    if HEAP.has_come_near_limit() {
         listeners::call();
     }
 }

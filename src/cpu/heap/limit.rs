@@ -11,6 +11,12 @@ impl<M: Memory> Heap<M> {
         pages.note_use();
     }
 
+    /// True for one caller after each approach.
+    #[inline]
+    pub(crate) fn has_come_near_limit(&self) -> bool {
+        self.pressure.take_tightening()
+    }
+
     /// Whether the limit rather than the system refused `size` bytes. There may be room again by now.
     pub(crate) fn is_limit_to_blame(&self, size: usize) -> bool {
         let state = self.pages().state;

@@ -41,7 +41,7 @@ impl<M: Memory> Pages<'_, M> {
         // The margins differ each way, so that caches are not resized over and over.
         let margin = if pressure.is_tight() { 4 } else { 8 };
         let is_tight = |limit: usize| occupied > limit - limit / margin;
-        publish(&pressure.tight, state.limit.is_some_and(is_tight));
+        pressure.set_tight(state.limit.is_some_and(is_tight));
         let has_work = state.trail >= LEAST_TRAIL || state.frames.ripe.is_some();
         publish(&pressure.unsettled, has_work || state.excess() > 0);
         publish(&pressure.big, occupied + dirty >= BIG_HEAP);

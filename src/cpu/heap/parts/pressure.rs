@@ -8,7 +8,9 @@ use core::sync::atomic::Ordering::Relaxed;
 /// Written under the page lock, and read by every slow path.
 pub(crate) struct Pressure {
     /// The occupied pages are near the limit.
-    pub(crate) tight: AtomicBool,
+    tight: AtomicBool,
+    /// They have come near it since a slow path last asked. A purge may lower them unseen in between.
+    has_tightened: AtomicBool,
     /// [`Heap::settle`] has something to do.
     pub(crate) unsettled: AtomicBool,
     /// The heap holds [`BIG_HEAP`].
@@ -25,6 +27,7 @@ impl Pressure {
     pub(crate) const fn new() -> Self {
         Self {
             tight: AtomicBool::new(false),
+            has_tightened: AtomicBool::new(false),
             unsettled: AtomicBool::new(false),
             big: AtomicBool::new(false),
             wants_watch: AtomicBool::new(false),
@@ -35,6 +38,18 @@ impl Pressure {
 
     pub(crate) fn is_tight(&self) -> bool {
         self.tight.load(Relaxed)
+    }
+
+    pub(crate) fn set_tight(&self, is_tight: bool) {
+        if self.is_tight() != is_tight {
+            self.tight.store(is_tight, Relaxed);
+            self.has_tightened.fetch_or(is_tight, Relaxed);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn take_tightening(&self) -> bool {
+        self.has_tightened.load(Relaxed) && self.has_tightened.swap(false, Relaxed)
     }
 
     pub(crate) fn ask_for_watch(&self, is_wanted: bool) {
