@@ -31,7 +31,10 @@ const LAYERS: &[(&str, &str)] = &[
         "checked profile alarm life stats background refill config heap",
     ),
     ("checked", "profile fast_path life config heap"),
-    ("profile", "fast_path slow_path alarm life config heap"),
+    (
+        "profile",
+        "fast_path slow_path alarm life background config heap",
+    ),
     ("fast_path", "slow_path cache"),
     (
         "slow_path",

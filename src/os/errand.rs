@@ -21,6 +21,7 @@ pub(crate) fn run_errand(job: impl FnOnce() + Send + 'static) -> io::Result<()> 
 unsafe fn start(job: *mut Job) -> io::Result<()> {
     use core::ffi::c_void;
     extern "C" fn enter(job: *mut c_void) -> *mut c_void {
+        super::step_aside();
         // SAFETY: `start` passes the box that it was given.
         unsafe { Box::from_raw(job.cast::<Job>())() };
         core::ptr::null_mut()

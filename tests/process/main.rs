@@ -53,6 +53,8 @@ fn main() -> ExitCode {
         profile_files::SCENARIOS,
         #[cfg(feature = "profile")]
         profile_files::WITH_READER,
+        #[cfg(all(feature = "profile", feature = "follow-privileges", stand_ins))]
+        profile_files::WITH_STAND_INS,
     ];
     runner::run(&scenarios, || {
         let unable = privileges::unable().iter();

@@ -20,6 +20,9 @@ crate::scenarios![
     a_stripped_program_is_resolved_with_its_original on Linux,
 ];
 
+#[cfg(all(feature = "follow-privileges", stand_ins))]
+crate::scenarios![WITH_STAND_INS: no_writer_outlasts_a_change_of_privileges on Linux];
+
 /// An empty directory, which is removed afterwards.
 struct Folder(PathBuf);
 
@@ -135,6 +138,26 @@ fn the_peak_is_written_while_the_program_runs() {
     assert_holds(&folder.file("h.peak"), [10.0, 30.0]);
     banditalloc::profile::write_peak(fs::File::create(folder.file("own")).unwrap()).unwrap();
     assert_holds(&folder.file("own"), [10.0, 30.0]);
+}
+
+#[cfg(all(feature = "follow-privileges", stand_ins))]
+fn no_writer_outlasts_a_change_of_privileges() {
+    let folder = Folder::new();
+    // SAFETY: there is no other thread yet.
+    unsafe { env::set_var("BANDITALLOC_PROFILE", folder.file("h")) };
+    banditalloc::configure(|config| {
+        config.background = false;
+        config.profile_interval = Some(16 << 10);
+        config.profile_growth = Some(20 * MIB);
+        config.profile_peak = true;
+    });
+    drop(hold_second(30));
+    // SAFETY: the option takes a plain value.
+    let status = unsafe { libc::prctl(libc::PR_SET_KEEPCAPS, 0usize, 0usize, 0usize, 0usize) };
+    assert_eq!((status, crate::linux::tasks().len()), (0, 1));
+    assert_eq!(folder.names(), ["h.0001", "h.peak"]);
+    // SAFETY: there is no other thread any more.
+    unsafe { env::set_var("BANDITALLOC_PROFILE", "off") };
 }
 
 fn a_refusal_is_profiled_before_any_thread_aborts() {

@@ -66,8 +66,8 @@ pub(crate) fn note_process() {
     PROCESS.store(os::process_id(), Relaxed);
 }
 
-/// Whether this thread may start the background thread, or wait for it.
-fn is_in_charge() -> bool {
+/// Whether this thread may start one of the allocator's, or wait for it.
+pub(crate) fn is_in_charge() -> bool {
     PROCESS.load(Relaxed) == os::process_id() && !lock::is_forking()
 }
 

@@ -19,6 +19,9 @@ use once_cell::race::{OnceBool, OnceRef};
 pub(crate) struct Guest {
     /// Held across a fork. No other lock is taken while it is.
     pub(crate) lock: fn() -> &'static RawLock,
+    /// Comes before a call that changes the privileges or namespaces of one thread.
+    #[cfg_attr(not(stand_ins), expect(dead_code))]
+    pub(crate) end_threads: fn(),
     pub(crate) at_exit: fn(),
 }
 

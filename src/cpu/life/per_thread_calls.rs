@@ -29,10 +29,11 @@ unsafe extern "C" fn make(number: c_long, a: Word, b: Word, c: Word, d: Word, e:
     // SAFETY: the caller's promise.
     let call = || unsafe { plain_syscall(number, a, b, c, d, e, 0) };
     let changes_namespaces = matches!(number, libc::SYS_unshare | libc::SYS_setns);
-    match changes_thread {
-        true => background::without_thread(changes_namespaces, call),
-        false => call(),
+    if !changes_thread {
+        return call();
     }
+    super::GUEST.get().inspect(|guest| (guest.end_threads)());
+    background::without_thread(changes_namespaces, call)
 }
 
 fn may_gain_privileges() -> bool {

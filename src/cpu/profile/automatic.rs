@@ -4,23 +4,22 @@
 //! the names and writes the file, since that is slow and takes locks that the first thread may hold.
 
 use super::countdown::unsampled;
-use super::pprof;
 use super::room::{Room, off_the_books};
 use super::sites::{self, Entry, Moment};
 use super::writer::{Writer, explain, write_to_path};
+use super::{errands, pprof};
 use crate::cpu::alarm::{REPORT_PATIENCE, wait_until};
 use crate::cpu::config::ProfileFile;
 use crate::cpu::heap::beyond_limit;
 use crate::cpu::life::Guest;
 use crate::cpu::{alarm, config, life};
 use crate::os;
-use crate::sync::lock;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
-use std::{env, fs, io, thread};
+use std::{env, fs, io};
 
 const DEFAULT_PATH: &str = "heap.%p.pb.gz";
 
@@ -110,13 +109,15 @@ fn complain(outcome: io::Result<()>) {
 }
 
 /// Starts an errand for the job that `prepare` makes here. Tells whether it did.
-fn dispatch<Job: FnOnce() + Send + 'static>(prepare: impl FnOnce() -> io::Result<Job>) -> bool {
-    if lock::is_forking() || !os::can_take_a_thread(false) || ProfileFile::now() == ProfileFile::Off
-    {
+fn dispatch<Job: FnOnce() + Send + 'static>(
+    delay: Duration,
+    prepare: impl FnOnce() -> io::Result<Job>,
+) -> bool {
+    if !errands::can_send() || ProfileFile::now() == ProfileFile::Off {
         return false;
     }
     let start = || {
-        let outcome = prepare().and_then(os::run_errand);
+        let outcome = prepare().and_then(|job| errands::send(delay, job));
         let has_started = outcome.is_ok();
         complain(
             outcome
@@ -130,11 +131,15 @@ fn dispatch<Job: FnOnce() + Send + 'static>(prepare: impl FnOnce() -> io::Result
 /// The sampled live bytes have risen from one peak to the next.
 pub(super) fn at_new_peak(old: u64, new: u64) {
     static NUMBER: AtomicU32 = AtomicU32::new(1);
+    // The process would not wait for the file.
+    if IS_EXITING.load(SeqCst) {
+        return;
+    }
     let config = *config::current();
     if (config.profile_growth).is_some_and(|step| new / step as u64 > old / step as u64) {
         let number = NUMBER.fetch_add(1, SeqCst);
         if PENDING.load(SeqCst) < MOST_PENDING {
-            dispatch(|| {
+            dispatch(Duration::ZERO, || {
                 let order = Order::new(format!("{number:04}"), Moment::Now)?;
                 Ok(|| off_the_books(|| order.carry_out()))
             });
@@ -150,7 +155,6 @@ fn write_peak_soon() {
     static PLANNED_IN: AtomicU32 = AtomicU32::new(0);
     static DELAY_MILLIS: AtomicU32 = AtomicU32::new(PEAK_DELAY_MILLIS);
     let errand = || {
-        thread::sleep(Duration::from_millis(DELAY_MILLIS.load(SeqCst).into()));
         PLANNED_IN.store(0, SeqCst);
         let start = Instant::now();
         // The order comes first: either the exit waits for it, or this sees the exit.
@@ -162,8 +166,12 @@ fn write_peak_soon() {
         DELAY_MILLIS.store(rest.max(PEAK_DELAY_MILLIS), SeqCst);
     };
     let process = os::process_id();
-    if os::can_take_a_thread(false) && PLANNED_IN.swap(process, SeqCst) != process {
-        dispatch(|| Ok(errand));
+    if PLANNED_IN.load(SeqCst) != process
+        && errands::can_send()
+        && PLANNED_IN.swap(process, SeqCst) != process
+    {
+        let delay = Duration::from_millis(DELAY_MILLIS.load(SeqCst).into());
+        dispatch(delay, || Ok(errand));
     }
 }
 
@@ -176,20 +184,21 @@ pub(super) fn at_refusal() {
         let order = Order::new("limit".into(), Moment::Now)?;
         Ok(|| off_the_books(|| order.carry_out()))
     };
-    if is_wanted && dispatch(prepare) {
+    if is_wanted && dispatch(Duration::ZERO, prepare) {
         await_orders();
     }
 }
 
-fn await_orders() {
-    wait_until(REPORT_PATIENCE, || PENDING.load(SeqCst) == 0);
+fn await_orders() -> bool {
+    wait_until(REPORT_PATIENCE, || PENDING.load(SeqCst) == 0)
 }
 
 pub(super) fn at_exit() {
     IS_EXITING.store(true, SeqCst);
     // A forked child may have inherited orders that nobody works on.
-    if PENDING.load(SeqCst) > 0 && Writer::is_possible() {
-        await_orders();
+    if PENDING.load(SeqCst) > 0 && Writer::is_possible() && !await_orders() {
+        // Whatever holds them up would hold up the exit too.
+        return complain(Err(io::Error::other("gave up waiting for a heap profile")));
     }
     if ProfileFile::now().is_on() {
         off_the_books(|| complain(path().map_or(Ok(()), |path| write_to_path(&path))));
@@ -204,6 +213,7 @@ pub(super) fn at_exit() {
 pub(super) fn enrol() {
     static PROFILER: Guest = Guest {
         lock: sites::lock,
+        end_threads: errands::recall,
         at_exit,
     };
     static AT_REFUSAL: fn() = at_refusal;

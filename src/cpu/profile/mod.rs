@@ -21,6 +21,7 @@
 
 mod automatic;
 mod countdown;
+mod errands;
 mod mappings;
 mod pprof;
 mod room;

@@ -1,4 +1,4 @@
-//! Starting and joining the background thread.
+//! Starting the allocator's own threads, and waiting for their end.
 
 use super::{keeping_errno, system};
 use core::ffi::{CStr, c_void};
@@ -62,6 +62,15 @@ pub(crate) fn create_thread(
     })
 }
 
+/// A thread that the program does not know of begins with this.
+pub(crate) fn step_aside() {
+    #[cfg(target_os = "linux")]
+    {
+        system::become_ordinary_thread();
+        system::keep_files_apart();
+    }
+}
+
 /// A thread that has every signal blocked.
 pub(crate) struct Thread(libc::pthread_t);
 
@@ -72,11 +81,7 @@ impl Thread {
     /// Starts `run` without using the global allocator. `name` has at most 15 bytes.
     pub(crate) fn spawn(name: &CStr, run: fn()) -> io::Result<Self> {
         extern "C" fn enter(run: *mut c_void) -> *mut c_void {
-            #[cfg(target_os = "linux")]
-            {
-                system::become_ordinary_thread();
-                system::keep_files_apart();
-            }
+            step_aside();
             // SAFETY: `spawn` passes a `fn()`.
             unsafe { core::mem::transmute::<*mut c_void, fn()>(run)() };
             ptr::without_provenance_mut(system::task_id())
@@ -95,6 +100,31 @@ impl Thread {
             unsafe { libc::pthread_join(self.0, &mut id) };
             system::await_task_gone(id.addr());
         });
+    }
+}
+
+/// Threads that nobody joins end in a row, so that waiting for the last is waiting for all.
+#[cfg(feature = "profile")]
+pub(crate) mod row {
+    use super::{keeping_errno, system};
+    use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+    static LAST: AtomicUsize = AtomicUsize::new(0);
+
+    /// This thread is about to end.
+    pub(crate) fn join() {
+        await_gone(LAST.swap(system::task_id(), SeqCst));
+    }
+
+    /// Waits until those that have joined are gone. The caller is not one of them.
+    pub(crate) fn await_all() {
+        await_gone(LAST.swap(0, SeqCst));
+    }
+
+    fn await_gone(id: usize) {
+        if id != 0 {
+            keeping_errno(|| system::await_task_gone(id));
+        }
     }
 }
 
