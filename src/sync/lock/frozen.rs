@@ -36,6 +36,9 @@ pub(super) fn may_borrow(word: u32) -> bool {
 impl RawLock {
     /// False if the lock has thawed meanwhile.
     pub(super) fn borrow(&self) -> bool {
+        // Those who fell asleep before the freeze wake one another. That comes first, since one of
+        // them may hold the gate.
+        wake_one(&self.0);
         ForkGate::take();
         let is_frozen = may_borrow(self.0.load(Acquire));
         if !is_frozen {
@@ -51,8 +54,6 @@ impl RawLock {
     pub(super) unsafe fn give_back(&self) {
         // SAFETY: `borrow` took it.
         unsafe { ForkGate::release() };
-        // Those who fell asleep before the freeze wake one another.
-        wake_one(&self.0);
     }
 }
 
@@ -130,4 +131,55 @@ pub(crate) fn between_forks(change: impl FnOnce()) {
     change();
     // SAFETY: acquired above.
     unsafe { FORK.release() };
+}
+
+#[cfg(all(test, not(loom), target_os = "linux"))]
+mod tests {
+    use super::super::Lock;
+    use super::*;
+    use std::sync::mpsc;
+    use std::{thread, time::Duration};
+
+    /// Threads fall asleep on a lock before it is frozen, and one of them holds the gate.
+    #[test]
+    fn a_borrower_is_woken_wherever_it_sleeps_in_line() {
+        static OUTER: Lock<()> = Lock::new(());
+        static INNER: Lock<()> = Lock::new(());
+        let locks = || [OUTER.raw(), INNER.raw()].into_iter();
+        let pause = || thread::sleep(Duration::from_millis(20));
+        for place in 0..3 {
+            let (held, (done, all_done)) = (INNER.lock(), mpsc::channel());
+            let (go, may_go) = mpsc::channel::<()>();
+            // They all start first, since on musl that takes the gate.
+            let mut line = Vec::new();
+            for index in 0..3 {
+                let ((call, is_called), done) = (mpsc::channel(), done.clone());
+                line.push(call);
+                thread::spawn(move || {
+                    _ = is_called.recv();
+                    let outer = (index == place).then(|| OUTER.lock());
+                    drop((INNER.lock(), outer));
+                    done.send(())
+                });
+            }
+            let fork = thread::spawn(move || {
+                freeze(false, locks);
+                if ForkGate::EXISTS {
+                    _ = may_go.recv();
+                }
+                // SAFETY: frozen above.
+                unsafe { thaw(false, locks()) }
+            });
+            for call in line {
+                pause();
+                call.send(()).unwrap();
+            }
+            pause();
+            drop(held);
+            let is_done = |_| all_done.recv_timeout(Duration::from_secs(30)).is_ok();
+            assert!((0..3).all(is_done), "in place {place}");
+            drop(go);
+            assert!(fork.join().unwrap());
+        }
+    }
 }
