@@ -28,7 +28,7 @@ pub struct Tally {
 pub struct Job<'a> {
     /// Multiplies the number of repetitions. The size of the live heap stays the same.
     pub scale: f64,
-    /// The text of the workload's [`Input`], or nothing if it has none.
+    /// The text of the workload's [`Input`](super::Input), or nothing if it has none.
     pub input: &'a str,
     /// Present if the allocator has them.
     pub controls: Option<Controls>,
