@@ -7,7 +7,11 @@
 //! | musl, linked statically | that of the list of threads, which is its innermost |
 //! | others | none within reach, and this does nothing |
 
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 pub(crate) struct ForkGate;
+
+static HAS_NEW_THREAD: AtomicBool = AtomicBool::new(false);
 
 cfg_select! {
     all(native, target_os = "linux", target_env = "gnu") => {
@@ -45,6 +49,18 @@ impl ForkGate {
     /// Whether its holder may wait for a thread that is in `malloc`, as one that flushes every
     /// stream does for one that reads a line.
     pub(crate) const WAITS_FOR_MALLOC: bool = EXISTS && cfg!(target_env = "gnu");
+
+    /// The allocator has started a thread.
+    #[cfg(all(native, unix))]
+    pub(super) fn note_new_thread() {
+        HAS_NEW_THREAD.store(true, Relaxed);
+    }
+
+    /// Whether it has since the last fork, which asked too. glibc counts the threads before it runs the
+    /// handlers, so it passes the gate by if the second one started in a handler.
+    pub(crate) fn has_new_thread() -> bool {
+        HAS_NEW_THREAD.swap(false, Relaxed)
+    }
 
     pub(crate) fn take() {
         take();

@@ -6,6 +6,7 @@ crate::scenarios![
     older_handlers_may_allocate on Linux,
     older_handlers_may_wait_for_threads_that_allocate on Linux,
     newer_handlers_may_wait_for_threads_that_allocate on Linux,
+    a_newer_handler_may_start_the_background_thread on Linux after "export BANDITALLOC_PURGE_MS=200",
     forks_pass_threads_that_use_streams on Linux,
     a_signal_handler_may_fork on Linux after "export BANDITALLOC_BACKGROUND=0 BANDITALLOC_PURGE_MS=0",
     a_signal_handler_may_fork_beside_the_purger on Linux after "export BANDITALLOC_PURGE_MS=0",
@@ -20,13 +21,13 @@ use linux::*;
 #[cfg(target_os = "linux")]
 mod linux {
     use crate::assert_below;
-    use crate::probe::{in_fork, rss};
+    use crate::probe::{eventually, in_fork, rss};
     use crate::support::{KIB, MIB, Stamped};
     use std::cell::RefCell;
     use std::ptr::{null, null_mut};
     use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
     use std::sync::{Mutex, MutexGuard};
-    use std::thread;
+    use std::{thread, time::Duration};
 
     /// Nearly all of its time is in slow paths.
     fn allocate() {
@@ -64,12 +65,18 @@ mod linux {
     /// Which handlers do anything.
     static ACTIVE_AGE: AtomicUsize = AtomicUsize::new(0);
     static HANDLER_RUNS: AtomicUsize = AtomicUsize::new(0);
+    static OLDER_HANDLER_SLEEPS: AtomicBool = AtomicBool::new(false);
+    static RSS_AFTER_SLEEP: AtomicUsize = AtomicUsize::new(0);
     static LIBRARY_LOCK: Mutex<()> = Mutex::new(());
 
     thread_local!(static HELD: RefCell<Option<MutexGuard<'static, ()>>> = const { RefCell::new(None) });
 
     extern "C" fn register_handlers<const AGE: usize>() {
         extern "C" fn lock_or_unlock<const AGE: usize>() {
+            if AGE == OLDER && OLDER_HANDLER_SLEEPS.swap(false, Relaxed) {
+                thread::sleep(Duration::from_secs(1));
+                RSS_AFTER_SLEEP.store(rss(), Relaxed);
+            }
             if ACTIVE_AGE.load(Relaxed) == AGE {
                 if HELD.take().is_none() {
                     HELD.set(LIBRARY_LOCK.lock().ok());
@@ -115,6 +122,25 @@ mod linux {
             &allocate,
         ]);
         assert_eq!(HANDLER_RUNS.load(Relaxed), 160);
+    }
+
+    /// glibc has by then taken the process for one without threads, and will not wait for a thread
+    /// that works on the heap. So none may, which shows in memory that is not purged meanwhile.
+    pub fn a_newer_handler_may_start_the_background_thread() {
+        extern "C" fn start() {
+            banditalloc::start_background().unwrap();
+        }
+        banditalloc::stop_background();
+        let baseline = rss();
+        drop(Stamped::new(24 * MIB, 8, 1));
+        // SAFETY: the handler is a safe function.
+        unsafe { libc::pthread_atfork(Some(start), None, None) };
+        OLDER_HANDLER_SLEEPS.store(true, Relaxed);
+        in_fork(child_finds_the_heap_whole);
+        if cfg!(target_env = "gnu") {
+            assert_below!(baseline + 20 * MIB, RSS_AFTER_SLEEP.load(Relaxed));
+        }
+        eventually("a purge", || rss() < baseline + 8 * MIB);
     }
 
     pub fn forks_pass_threads_that_use_streams() {

@@ -14,6 +14,7 @@ crate::scenarios![
     dumping_under_load_finishes after "export BANDITALLOC_PROFILE_INTERVAL=16K",
     a_path_that_cannot_be_written_is_named,
     a_child_forked_during_a_dump_gets_an_error on Unix,
+    a_child_forked_during_a_dump_can_use_the_loader on Linux after "export BANDITALLOC_PROFILE_INTERVAL=1G",
     writing_takes_no_room_under_the_limit after "export BANDITALLOC_LIMIT=64M",
     hold_memory,
 ];
@@ -170,6 +171,34 @@ fn a_child_forked_during_a_dump_gets_an_error() {
     write(&mut out).unwrap();
     assert!(out.0);
     in_fork(|| write(io::sink()).unwrap());
+}
+
+#[cfg(target_os = "linux")]
+fn a_child_forked_during_a_dump_can_use_the_loader() {
+    extern "C" fn stop(_: *mut libc::dl_phdr_info, _: usize, _: *mut libc::c_void) -> libc::c_int {
+        1
+    }
+    // With no samples to resolve, much of a dump is the walk over the loaded files.
+    let done = AtomicBool::new(false);
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            while !done.load(Relaxed) {
+                banditalloc::profile::write(io::sink()).unwrap();
+            }
+        });
+        // SAFETY: the callback uses none of its arguments.
+        let walk = || {
+            assert_eq!(
+                unsafe { libc::dl_iterate_phdr(Some(stop), std::ptr::null_mut()) },
+                1
+            )
+        };
+        let forks = scope
+            .spawn(move || (0..300).for_each(|_| crate::probe::in_fork(walk)))
+            .join();
+        done.store(true, Relaxed);
+        forks.unwrap();
+    });
 }
 
 fn dumping_under_load_finishes() {

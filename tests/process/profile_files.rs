@@ -10,7 +10,11 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{env, fs, thread};
 
-crate::scenarios![a_switch_is_not_a_path, rise_and_fall,];
+crate::scenarios![
+    a_switch_is_not_a_path,
+    rise_and_fall,
+    no_writer_outlasts_the_last_thread on Linux,
+];
 
 crate::scenarios![
     WITH_READER:
@@ -140,10 +144,10 @@ fn the_peak_is_written_while_the_program_runs() {
     assert_holds(&folder.file("own"), [10.0, 30.0]);
 }
 
-#[cfg(all(feature = "follow-privileges", stand_ins))]
-fn no_writer_outlasts_a_change_of_privileges() {
-    let folder = Folder::new();
-    // SAFETY: there is no other thread yet.
+/// Leaves one writer at work and one waiting. No other thread may be running.
+#[cfg(target_os = "linux")]
+fn start_writers(folder: &Folder) {
+    // SAFETY: there is no other thread.
     unsafe { env::set_var("BANDITALLOC_PROFILE", folder.file("h")) };
     banditalloc::configure(|config| {
         config.background = false;
@@ -152,12 +156,49 @@ fn no_writer_outlasts_a_change_of_privileges() {
         config.profile_peak = true;
     });
     drop(hold_second(30));
-    // SAFETY: the option takes a plain value.
-    let status = unsafe { libc::prctl(libc::PR_SET_KEEPCAPS, 0usize, 0usize, 0usize, 0usize) };
-    assert_eq!((status, crate::linux::tasks().len()), (0, 1));
+}
+
+#[cfg(all(feature = "follow-privileges", stand_ins))]
+fn no_writer_outlasts_a_change_of_privileges() {
+    for option in [libc::PR_SET_KEEPCAPS, libc::PR_SET_NO_NEW_PRIVS] {
+        // SAFETY: the options take plain values.
+        let prctl =
+            |option, value: usize| unsafe { libc::prctl(option, value, 0usize, 0usize, 0usize) };
+        if option == libc::PR_SET_NO_NEW_PRIVS && prctl(libc::PR_GET_NO_NEW_PRIVS, 0) == 1 {
+            // Every thread has inherited it.
+            continue;
+        }
+        let folder = Folder::new();
+        crate::probe::in_fork(|| {
+            start_writers(&folder);
+            assert_eq!((prctl(option, 1), crate::linux::tasks().len()), (0, 1));
+        });
+        assert_eq!(folder.names(), ["h.0001", "h.peak"]);
+    }
+}
+
+/// The last thread runs the exit handlers, and a writer has none of the program's files.
+#[cfg(target_os = "linux")]
+fn no_writer_outlasts_the_last_thread() {
+    extern "C" fn at_exit() {
+        // SAFETY: the calls take plain values.
+        unsafe { libc::_exit((libc::fcntl(libc::STDERR_FILENO, libc::F_GETFD) < 0).into()) };
+    }
+    let folder = Folder::new();
+    // SAFETY: the child's only thread returns, which ends the child. The status is writable.
+    let fork = || unsafe {
+        let (child, mut status) = (libc::fork(), -1);
+        if child == 0 {
+            libc::alarm(60);
+            libc::atexit(at_exit);
+            start_writers(&folder);
+        } else {
+            libc::waitpid(child, &mut status, 0);
+        }
+        status
+    };
+    assert_eq!(thread::scope(|scope| scope.spawn(fork).join().unwrap()), 0);
     assert_eq!(folder.names(), ["h.0001", "h.peak"]);
-    // SAFETY: there is no other thread any more.
-    unsafe { env::set_var("BANDITALLOC_PROFILE", "off") };
 }
 
 fn a_refusal_is_profiled_before_any_thread_aborts() {

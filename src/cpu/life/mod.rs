@@ -19,13 +19,18 @@ use once_cell::race::{OnceBool, OnceRef};
 pub(crate) struct Guest {
     /// Held across a fork. No other lock is taken while it is.
     pub(crate) lock: fn() -> &'static RawLock,
-    /// Comes before a call that changes the privileges or namespaces of one thread.
-    #[cfg_attr(not(stand_ins), expect(dead_code))]
+    /// Makes no system call while there are none.
+    pub(crate) has_threads: fn() -> bool,
+    /// Comes before a change of privileges or namespaces, and as the program's last thread exits.
     pub(crate) end_threads: fn(),
     pub(crate) at_exit: fn(),
 }
 
 static GUEST: OnceRef<Guest> = OnceRef::new();
+
+fn guest_with_threads() -> Option<&'static Guest> {
+    GUEST.get().filter(|guest| (guest.has_threads)())
+}
 
 /// There is room for one. It may use its lock once this returns.
 #[cfg(feature = "profile")]

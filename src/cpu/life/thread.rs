@@ -26,12 +26,13 @@ enum Stage {
 thread_local! {
     static STAGE: Cell<Stage> = const { Cell::new(Stage::New { frees: 0 }) };
     static IS_WATCHED: Cell<bool> = const { Cell::new(false) };
+    static IS_THE_PROGRAMS: Cell<bool> = const { Cell::new(true) };
     static AT_EXIT: Cell<Option<fn()>> = const { Cell::new(None) };
 }
 
-/// The threads whose exit hook is still to run. No other thread's end is noticed, and a C program may
-/// end its main thread first. So the background thread goes with the last of these, or it might keep
-/// the process alive.
+/// The program's threads whose exit hook is still to run. No other thread's end is noticed, and a C
+/// program may end its main thread first. So our own threads go with the last of these, or one might
+/// keep the process alive, and run its exit handlers without its files.
 static WATCHED: AtomicUsize = AtomicUsize::new(0);
 
 static EXIT_HOOK: ThreadExitHook = ThreadExitHook::new(retire);
@@ -39,10 +40,21 @@ static EXIT_HOOK: ThreadExitHook = ThreadExitHook::new(retire);
 /// Arms this thread's exit hook, and tells whether that worked. It may re-enter the allocator.
 pub(super) fn watch() -> bool {
     let is_armed = IS_WATCHED.get() || EXIT_HOOK.arm();
-    if is_armed && !IS_WATCHED.replace(true) {
+    if is_armed && IS_THE_PROGRAMS.get() && !IS_WATCHED.replace(true) {
         WATCHED.fetch_add(1, Relaxed);
     }
     is_armed
+}
+
+/// This thread is the allocator's own, and has yet to allocate.
+#[cfg(feature = "profile")]
+pub(crate) fn disown() {
+    IS_THE_PROGRAMS.set(false);
+}
+
+/// Whether no other thread of the program is known.
+pub(super) fn is_alone() -> bool {
+    WATCHED.load(Relaxed) == IS_WATCHED.get().into()
 }
 
 /// This is the only thread of a forked child.
@@ -113,6 +125,10 @@ extern "C" fn retire(_: *mut c_void) {
         background::thread_exited();
     }
     if IS_WATCHED.take() && WATCHED.fetch_sub(1, AcqRel) == 1 {
+        // On Windows this may hold the loader's lock, which those threads need.
+        if cfg!(unix) {
+            super::guest_with_threads().inspect(|guest| (guest.end_threads)());
+        }
         background::last_thread_exited();
     }
 }

@@ -213,6 +213,7 @@ pub(super) fn at_exit() {
 pub(super) fn enrol() {
     static PROFILER: Guest = Guest {
         lock: sites::lock,
+        has_threads: errands::have_threads,
         end_threads: errands::recall,
         at_exit,
     };

@@ -1,8 +1,8 @@
 //! The profiler's threads. Like the background thread, they must be gone when the program changes its
-//! privileges or namespaces.
+//! privileges or namespaces, and when its last thread exits.
 
 use crate::cpu::alarm::{REPORT_PATIENCE, wait_until};
-use crate::cpu::background;
+use crate::cpu::{background, life};
 use crate::os;
 use std::io;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
@@ -34,6 +34,7 @@ pub(super) fn send(delay: Duration, job: impl FnOnce() + Send + 'static) -> io::
     let (recalls, due) = (RECALLS.load(SeqCst), Instant::now() + delay);
     ROLL.update(SeqCst, SeqCst, |roll| empty_roll() + count_in(roll) + 1);
     let errand = move || {
+        life::thread::disown();
         while let Some(rest) = due.checked_duration_since(Instant::now())
             && RECALLS.load(SeqCst) == recalls
         {
@@ -47,14 +48,27 @@ pub(super) fn send(delay: Duration, job: impl FnOnce() + Send + 'static) -> io::
     os::run_errand(errand).inspect_err(|_| _ = ROLL.fetch_sub(1, SeqCst))
 }
 
+fn is_anyone_out() -> bool {
+    count_in(ROLL.load(SeqCst)) != 0
+}
+
+/// Whether any errand's thread may still exist.
+pub(super) fn have_threads() -> bool {
+    // An errand joins the row before it leaves the roll.
+    is_anyone_out()
+        || cfg_select! {
+            all(native, unix) => { !os::row::is_empty() }
+            _ => { false }
+        }
+}
+
 /// Has the errands finish now, and waits until their threads are gone. At most one has a delay.
 pub(super) fn recall() {
-    let is_anyone_out = || count_in(ROLL.load(SeqCst)) != 0;
-    if is_anyone_out() && os::is_main_thread() && background::is_in_charge() {
+    if background::is_in_charge() {
         RECALLS.fetch_add(1, SeqCst);
         os::wake_one(&RECALLS);
         wait_until(REPORT_PATIENCE, || !is_anyone_out());
+        #[cfg(all(native, unix))]
+        os::row::await_all();
     }
-    #[cfg(all(native, unix))]
-    os::row::await_all();
 }

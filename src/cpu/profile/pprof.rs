@@ -4,6 +4,7 @@ use super::mappings::{self, Object};
 use super::sites::Entry;
 use super::symbols::{self, Symbol};
 use crate::cpu::config;
+use crate::sync::lock::between_forks;
 use flate2::{Compression, write::GzEncoder};
 use prost::Message;
 use std::collections::HashMap;
@@ -217,7 +218,12 @@ pub(super) fn write(entries: &[Entry], out: impl Write) -> io::Result<()> {
     builder.profile.period = config::current().profile_interval.unwrap_or(0) as u64;
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
     builder.profile.time_nanos = now.as_nanos() as u64;
-    (mappings::objects().into_iter()).for_each(|object| builder.mapping(object));
+    // Both walk the loader's list, under a lock that glibc leaves held in a forked child.
+    let objects = between_forks(|| {
+        symbols::list_libraries();
+        mappings::objects()
+    });
+    (objects.into_iter()).for_each(|object| builder.mapping(object));
     entries.iter().for_each(|entry| builder.sample(entry));
     builder.mark_stripped_files();
     // The debug information that was read can be larger than the heap being profiled.

@@ -1,6 +1,7 @@
 //! From return addresses to function names.
 
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// A function at an address. Inlining puts several there.
 pub(super) struct Symbol {
@@ -60,6 +61,14 @@ fn distinct_name(symbol: &backtrace::Symbol) -> Option<String> {
         }
         _ => full.to_string(),
     })
+}
+
+/// Has the resolver list the loaded files now. It does so once, at its first use of any kind.
+pub(super) fn list_libraries() {
+    static ARE_LISTED: AtomicBool = AtomicBool::new(false);
+    if !ARE_LISTED.swap(true, Relaxed) {
+        backtrace::clear_symbol_cache();
+    }
 }
 
 /// The functions at a return address, innermost first.

@@ -1,6 +1,7 @@
 //! Starting the allocator's own threads, and waiting for their end.
 
 use super::{keeping_errno, system};
+use crate::os::ForkGate;
 use core::ffi::{CStr, c_void};
 use core::mem::MaybeUninit;
 use core::ptr;
@@ -46,6 +47,7 @@ pub(crate) fn create_thread(
 ) -> io::Result<libc::pthread_t> {
     let (mut attributes, mut thread) = (MaybeUninit::uninit(), MaybeUninit::uninit());
     let attributes = attributes.as_mut_ptr();
+    ForkGate::note_new_thread();
     // SAFETY: each value is set by the first call that gets it, and read only after that.
     keeping_errno(|| unsafe {
         libc::pthread_attr_init(attributes);
@@ -114,6 +116,10 @@ pub(crate) mod row {
     /// This thread is about to end.
     pub(crate) fn join() {
         await_gone(LAST.swap(system::task_id(), SeqCst));
+    }
+
+    pub(crate) fn is_empty() -> bool {
+        LAST.load(SeqCst) == 0
     }
 
     /// Waits until those that have joined are gone. The caller is not one of them.

@@ -8,9 +8,10 @@
 //!
 //! Borrowers exclude each other by that gate, and the word of the lock stays as it is.
 //!
-//! Two kinds of fork lend to no other thread. Where we are glibc's `malloc`, the holder of the gate may
-//! be waiting for a thread that allocates, so the fork takes the gate first; our handlers are the
-//! oldest there. And in a signal handler, a borrower might wait for the interrupted code.
+//! Three kinds of fork lend to no other thread. Where we are glibc's `malloc`, the holder of the gate
+//! may be waiting for a thread that allocates, so the fork takes the gate first; our handlers are the
+//! oldest there. So does a fork in which glibc may not take it at all. And in a signal handler, a
+//! borrower might wait for the interrupted code.
 
 use super::{FROZEN, LENT, RawLock, WANTED, nap, this_thread};
 use crate::os::ForkGate;
@@ -62,11 +63,11 @@ impl RawLock {
 /// A signal handler may fork while its thread holds some. Those stay with the interrupted code, which
 /// goes on in both processes. Nor can it wait for a lock whose holder may be waiting for one of them.
 pub(crate) fn freeze<'a, Locks: Iterator<Item = &'a RawLock>>(
-    serves_c: bool,
+    distrusts_gate: bool,
     locks: impl Fn() -> Locks,
 ) {
     FORK.acquire();
-    let is_gate_first = serves_c && ForkGate::WAITS_FOR_MALLOC;
+    let is_gate_first = distrusts_gate && ForkGate::WAITS_FOR_MALLOC;
     IS_GATE_FIRST.store(is_gate_first, Relaxed);
     is_gate_first.then(ForkGate::take);
     let own = || locks().filter(|lock| lock.holder() == this_thread());
@@ -121,16 +122,18 @@ pub(crate) unsafe fn thaw<'a>(is_child: bool, locks: impl Iterator<Item = &'a Ra
     had_all
 }
 
-/// Runs `change` while no other thread is forking, so that it may add to the locks that forks take.
+/// Runs `job` while no other thread is forking. So it may add to the locks that forks take, or briefly
+/// hold one that they do not.
 #[cfg(feature = "profile")]
-pub(crate) fn between_forks(change: impl FnOnce()) {
+pub(crate) fn between_forks<T>(job: impl FnOnce() -> T) -> T {
     if is_forking() {
-        return change();
+        return job();
     }
     FORK.acquire();
-    change();
+    let result = job();
     // SAFETY: acquired above.
     unsafe { FORK.release() };
+    result
 }
 
 #[cfg(all(test, not(loom), target_os = "linux"))]
