@@ -9,6 +9,7 @@ use std::hint::black_box;
 
 crate::scenarios![
     a_small_address_space_is_usable_and_recovers on Linux after "ulimit -v 262144",
+    scattered_frees_leave_few_spans_pinned after "export BANDITALLOC_CHECKED=off",
     memory_of_one_class_serves_another,
     fork_works_with_more_reserved_than_the_machine_has on Linux,
     many_large_blocks_share_few_mappings on Linux,
@@ -40,6 +41,16 @@ fn a_small_address_space_is_usable_and_recovers() {
         assert_below!(192 * MIB, used);
     }
     Stamped::new(192 * MIB, 8, 4);
+}
+
+/// Whatever the last refill has left in the list, which lies in order.
+fn scattered_frees_leave_few_spans_pinned() {
+    for more in (0..256).step_by(48) {
+        banditalloc::purge();
+        let before = banditalloc::stats().occupied_bytes;
+        drop_shuffled(boxes::<256>(16 * MIB + more * 256));
+        assert_below!(banditalloc::stats().occupied_bytes, before + 6 * MIB);
+    }
 }
 
 fn memory_of_one_class_serves_another() {

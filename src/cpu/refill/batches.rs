@@ -16,6 +16,7 @@ const SCATTERED_BATCH: usize = 20;
 
 /// What a list that only drains such blocks shrinks to.
 const SCATTERED_LIMIT: usize = 32;
+const SHRINK_STEP: usize = SCATTERED_LIMIT / 2;
 
 /// Whether neighbours in the list tend to lie far apart in memory, from a few samples.
 fn is_scattered(class: Class, blocks: &[Block]) -> bool {
@@ -105,10 +106,16 @@ impl ThreadCache {
 
     fn make_room(&self, class: Class, streak: u16) {
         let list = self.list(class);
-        // SAFETY: the borrow ends before the list changes.
-        let is_scattered = is_scattered(class, unsafe { self.blocks(class) });
         let drained = usize::from(streak) * SCATTERED_BATCH;
-        if is_scattered && drained > DRAIN_STREAK * list.limit().max(SCATTERED_LIMIT) {
+        let only_drains = drained > DRAIN_STREAK * list.limit().max(SCATTERED_LIMIT);
+        // Shedding never reaches the oldest blocks, so they may tell nothing of today's frees.
+        let stale = match only_drains {
+            true => list.len().saturating_sub(SHRINK_STEP),
+            false => 0,
+        };
+        // SAFETY: the borrow ends before the list changes.
+        let is_scattered = is_scattered(class, unsafe { &self.blocks(class)[stale..] });
+        if is_scattered && only_drains {
             return self.unpin(class);
         }
         self.grow(class);
@@ -132,7 +139,7 @@ impl ThreadCache {
                 self.ledger(class).may_pin.set(is_left);
             }
         } else {
-            self.set_limit(class, (limit - SCATTERED_LIMIT / 2).max(SCATTERED_LIMIT));
+            self.set_limit(class, (limit - SHRINK_STEP).max(SCATTERED_LIMIT));
             self.ledger(class).may_pin.set(true);
             self.ledger(class).traffic.update(|traffic| Traffic {
                 overridden: true,
