@@ -6,11 +6,16 @@ crate::scenarios![
     older_handlers_may_allocate on Linux,
     older_handlers_may_wait_for_threads_that_allocate on Linux,
     newer_handlers_may_wait_for_threads_that_allocate on Linux,
-    a_newer_handler_may_start_the_background_thread on Linux after "export BANDITALLOC_PURGE_MS=200",
     forks_pass_threads_that_use_streams on Linux,
     a_signal_handler_may_fork on Linux after "export BANDITALLOC_BACKGROUND=0 BANDITALLOC_PURGE_MS=0",
     a_signal_handler_may_fork_beside_the_purger on Linux after "export BANDITALLOC_PURGE_MS=0",
     a_child_returns_the_free_memory_that_it_inherits on Linux after "export BANDITALLOC_PURGE_MS=60000",
+];
+
+// With `malloc` replaced, no constructor's handlers are older than the allocator's.
+crate::scenarios![
+    WITHOUT_MALLOC:
+    a_newer_handler_may_start_the_background_thread on Linux after "export BANDITALLOC_PURGE_MS=200",
 ];
 
 crate::scenarios![WITH_MALLOC: a_child_that_only_frees_returns_memory on Linux];

@@ -34,6 +34,7 @@ fn main() -> ExitCode {
         footprint::SCENARIOS,
         threads::SCENARIOS,
         fork::SCENARIOS,
+        fork::WITHOUT_MALLOC,
         privileges::SCENARIOS,
         privileges::AS_ROOT,
         reports::SCENARIOS,
