@@ -80,7 +80,9 @@ fn a_freed_burst_leaves_while_every_thread_parks() {
 fn half_used_spans_are_purged_in_time() {
     let baseline = rss();
     let kept = Vec::from_iter(boxes::<1024>(BURST).into_iter().step_by(64));
-    burst_leaves(baseline, || {});
+    // With the checked mode's trailers, the pages of those blocks alone are 9% of the burst.
+    let trailers = usize::from(cfg!(feature = "checked")) * BURST / 25;
+    burst_leaves(baseline + trailers, || {});
     assert!(kept.iter().all(|block| **block == [1; 1024]));
 }
 
