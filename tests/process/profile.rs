@@ -186,12 +186,10 @@ fn a_child_forked_during_a_dump_can_use_the_loader() {
                 banditalloc::profile::write(io::sink()).unwrap();
             }
         });
-        // SAFETY: the callback uses none of its arguments.
         let walk = || {
-            assert_eq!(
-                unsafe { libc::dl_iterate_phdr(Some(stop), std::ptr::null_mut()) },
-                1
-            )
+            // SAFETY: the callback uses none of its arguments.
+            let last = unsafe { libc::dl_iterate_phdr(Some(stop), std::ptr::null_mut()) };
+            assert_eq!(last, 1);
         };
         let forks = scope
             .spawn(move || (0..300).for_each(|_| crate::probe::in_fork(walk)))

@@ -161,9 +161,10 @@ fn start_writers(folder: &Folder) {
 #[cfg(all(feature = "follow-privileges", stand_ins))]
 fn no_writer_outlasts_a_change_of_privileges() {
     for option in [libc::PR_SET_KEEPCAPS, libc::PR_SET_NO_NEW_PRIVS] {
-        // SAFETY: the options take plain values.
-        let prctl =
-            |option, value: usize| unsafe { libc::prctl(option, value, 0usize, 0usize, 0usize) };
+        let prctl = |option, value: usize| {
+            // SAFETY: the options take plain values.
+            unsafe { libc::prctl(option, value, 0usize, 0usize, 0usize) }
+        };
         if option == libc::PR_SET_NO_NEW_PRIVS && prctl(libc::PR_GET_NO_NEW_PRIVS, 0) == 1 {
             // Every thread has inherited it.
             continue;
