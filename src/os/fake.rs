@@ -272,7 +272,8 @@ unsafe impl Memory for FakeKernel {
     }
 
     fn has_huge_pages(&self) -> bool {
-        self.settings().huge_pages != HugePages::Never
+        // Without the real kernel's count, every page would look unwritten.
+        self.settings().huge_pages != HugePages::Never && Kernel.census().is_some()
     }
 
     fn advise_huge(&self, addresses: Range<usize>, huge: bool) {

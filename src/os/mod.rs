@@ -8,6 +8,7 @@ use core::fmt;
 #[cfg(feature = "profile")]
 mod errand;
 #[cfg(test)]
+#[cfg_attr(not(target_os = "linux"), allow(dead_code))]
 pub(crate) mod fake;
 mod fork_gate;
 #[cfg(initial_exec)]

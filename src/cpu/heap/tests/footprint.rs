@@ -2,8 +2,10 @@
 
 use super::*;
 use crate::cpu::heap::pages::placement::{Fill, Request};
+use crate::cpu::heap::parts::units::FRAME;
 use crate::os::HUGE_PAGE;
 use crate::os::fake::HugePages;
+use core::ops::Range;
 
 const KIB: usize = 1024;
 

@@ -7,13 +7,11 @@ mod stalls;
 mod stash;
 
 use super::parts::extent::Role;
-use super::parts::units::FRAME;
 use super::*;
 use crate::os::fake::FakeKernel;
 use crate::size_class::{CLASS_COUNT, Class};
 use core::alloc::Layout;
 use core::mem::MaybeUninit;
-use core::ops::Range;
 use histories::Step;
 use std::collections::BTreeMap;
 
