@@ -152,11 +152,12 @@ fn slow_paths_purge_if_the_thread_cannot_start() {
 }
 
 fn nothing_is_purged_when_purging_is_off() {
+    let baseline = rss();
     drop(boxes::<256>(BURST));
     thread::sleep(Duration::from_millis(2500));
     assert!(rss() > BURST);
     banditalloc::configure(|config| config.purge_delay = Some(Duration::ZERO));
-    burst_leaves(4 * MIB, || {});
+    burst_leaves(baseline, || {});
 }
 
 #[cfg(target_os = "linux")]

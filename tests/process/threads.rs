@@ -168,6 +168,7 @@ fn others_go_on_after_an_early_thread_exits() {
 
 fn a_consumer_that_only_frees_hands_memory_back() {
     const LIVE: usize = 64 * MIB;
+    let baseline = rss();
     let (to_consumer, batches) = mpsc::sync_channel::<Vec<_>>(0);
     let (done, freed) = mpsc::channel();
     thread::spawn(move || batches.iter().map(drop).try_for_each(|()| done.send(())));
@@ -186,7 +187,7 @@ fn a_consumer_that_only_frees_hands_memory_back() {
     }
     // The checked mode's trailer takes each block up a class.
     let block = if cfg!(feature = "checked") { 224 } else { 192 };
-    assert_below!(peak_rss(), LIVE / 192 * block * 3 / 2);
+    assert_below!(peak_rss(), baseline + LIVE / 192 * block * 3 / 2);
 }
 
 #[cfg(target_os = "linux")]
