@@ -7,11 +7,16 @@
 //! | musl, linked statically | that of the list of threads, which is its innermost |
 //! | others | none within reach, and this does nothing |
 
+use core::cell::Cell;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 pub(crate) struct ForkGate;
 
 static HAS_NEW_THREAD: AtomicBool = AtomicBool::new(false);
+
+thread_local! {
+    static IS_OWN_THREAD: Cell<bool> = const { Cell::new(false) };
+}
 
 cfg_select! {
     all(native, target_os = "linux", target_env = "gnu") => {
@@ -56,10 +61,20 @@ impl ForkGate {
         HAS_NEW_THREAD.store(true, Relaxed);
     }
 
-    /// Whether it has since the last fork, which asked too. glibc counts the threads before it runs the
-    /// handlers, so it passes the gate by if the second one started in a handler.
-    pub(crate) fn has_new_thread() -> bool {
+    /// Whether it has since the last call. glibc counts the threads before it runs the handlers, so it
+    /// passes the gate by if the second one started in a handler.
+    pub(crate) fn take_note_of_thread() -> bool {
         HAS_NEW_THREAD.swap(false, Relaxed)
+    }
+
+    /// This is such a thread.
+    #[cfg(all(native, unix))]
+    pub(super) fn mark_own_thread() {
+        IS_OWN_THREAD.set(true);
+    }
+
+    pub(crate) fn is_own_thread() -> bool {
+        IS_OWN_THREAD.get()
     }
 
     pub(crate) fn take() {

@@ -15,6 +15,7 @@ crate::scenarios![
 // With `malloc` replaced, no constructor's handlers are older than the allocator's.
 crate::scenarios![
     WITHOUT_MALLOC:
+    older_handlers_may_wait_for_a_threads_first_allocation on Linux,
     a_newer_handler_may_start_the_background_thread on Linux after "export BANDITALLOC_PURGE_MS=200",
 ];
 
@@ -127,6 +128,29 @@ mod linux {
             &allocate,
         ]);
         assert_eq!(HANDLER_RUNS.load(Relaxed), 160);
+    }
+
+    /// Until then the allocator knows of no thread but the one that forks, and its own.
+    pub fn older_handlers_may_wait_for_a_threads_first_allocation() {
+        extern "C" fn allocate_late(_: *mut libc::c_void) -> *mut libc::c_void {
+            let _held = LIBRARY_LOCK.lock();
+            thread::sleep(Duration::from_millis(300));
+            allocate();
+            null_mut()
+        }
+        banditalloc::start_background().unwrap();
+        ACTIVE_AGE.store(OLDER, Relaxed);
+        // SAFETY: the id is plain data, and the thread ignores its argument and is joined once.
+        unsafe {
+            let mut id = std::mem::zeroed();
+            assert_eq!(
+                libc::pthread_create(&mut id, null(), allocate_late, null_mut()),
+                0
+            );
+            eventually("the lock is held", || LIBRARY_LOCK.try_lock().is_err());
+            in_fork(child_finds_the_heap_whole);
+            libc::pthread_join(id, null_mut());
+        }
     }
 
     /// glibc has by then taken the process for one without threads, and will not wait for a thread

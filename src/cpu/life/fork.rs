@@ -36,8 +36,8 @@ fn every_lock() -> impl Iterator<Item = &'static RawLock> {
 
 extern "C" fn before_fork() {
     if DEPTH.replace(DEPTH.get() + 1) == 0 {
-        let may_have_been_alone = os::ForkGate::has_new_thread() && thread::is_alone();
-        lock::freeze(serves_c() || may_have_been_alone, every_lock);
+        let may_have_been_alone = os::ForkGate::take_note_of_thread() && thread::is_alone();
+        lock::freeze(serves_c(), may_have_been_alone, every_lock);
     }
 }
 

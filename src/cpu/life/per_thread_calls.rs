@@ -17,13 +17,13 @@ type Word = usize;
 /// As for the system call.
 unsafe extern "C" fn make(number: c_long, a: Word, b: Word, c: Word, d: Word, e: Word) -> c_long {
     use libc::{PR_CAP_AMBIENT, PR_CAPBSET_DROP, PR_SET_KEEPCAPS, PR_SET_SECUREBITS};
-    let guest = super::guest_with_threads();
     let changes_thread = match (number, a as c_int) {
         (libc::SYS_prctl, PR_SET_KEEPCAPS | PR_SET_SECUREBITS | PR_CAPBSET_DROP) => true,
         (libc::SYS_prctl, PR_CAP_AMBIENT) => b != libc::PR_CAP_AMBIENT_IS_SET as Word,
         // It is repeated before each filter of system calls, and an earlier one may forbid threads.
         (libc::SYS_prctl, libc::PR_SET_NO_NEW_PRIVS) => {
-            (background::is_running() || guest.is_some()) && may_gain_privileges()
+            (background::is_running() || super::guest_with_threads().is_some())
+                && may_gain_privileges()
         }
         _ => number != libc::SYS_prctl,
     };
@@ -33,7 +33,7 @@ unsafe extern "C" fn make(number: c_long, a: Word, b: Word, c: Word, d: Word, e:
     if !changes_thread {
         return call();
     }
-    if let Some(guest) = guest
+    if let Some(guest) = super::guest_with_threads()
         && crate::os::is_main_thread()
     {
         (guest.end_threads)();

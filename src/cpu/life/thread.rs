@@ -2,7 +2,7 @@
 
 use crate::cpu::background;
 use crate::cpu::refill::ThreadCache;
-use crate::os::ThreadExitHook;
+use crate::os::{ForkGate, ThreadExitHook};
 use core::cell::Cell;
 use core::ffi::c_void;
 use core::ptr::NonNull;
@@ -26,7 +26,6 @@ enum Stage {
 thread_local! {
     static STAGE: Cell<Stage> = const { Cell::new(Stage::New { frees: 0 }) };
     static IS_WATCHED: Cell<bool> = const { Cell::new(false) };
-    static IS_THE_PROGRAMS: Cell<bool> = const { Cell::new(true) };
     static AT_EXIT: Cell<Option<fn()>> = const { Cell::new(None) };
 }
 
@@ -40,16 +39,10 @@ static EXIT_HOOK: ThreadExitHook = ThreadExitHook::new(retire);
 /// Arms this thread's exit hook, and tells whether that worked. It may re-enter the allocator.
 pub(super) fn watch() -> bool {
     let is_armed = IS_WATCHED.get() || EXIT_HOOK.arm();
-    if is_armed && IS_THE_PROGRAMS.get() && !IS_WATCHED.replace(true) {
+    if is_armed && !ForkGate::is_own_thread() && !IS_WATCHED.replace(true) {
         WATCHED.fetch_add(1, Relaxed);
     }
     is_armed
-}
-
-/// This thread is the allocator's own, and has yet to allocate.
-#[cfg(feature = "profile")]
-pub(crate) fn disown() {
-    IS_THE_PROGRAMS.set(false);
 }
 
 /// Whether no other thread of the program is known.

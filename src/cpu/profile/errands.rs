@@ -2,7 +2,7 @@
 //! privileges or namespaces, and when its last thread exits.
 
 use crate::cpu::alarm::{REPORT_PATIENCE, wait_until};
-use crate::cpu::{background, life};
+use crate::cpu::background;
 use crate::os;
 use std::io;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
@@ -34,7 +34,6 @@ pub(super) fn send(delay: Duration, job: impl FnOnce() + Send + 'static) -> io::
     let (recalls, due) = (RECALLS.load(SeqCst), Instant::now() + delay);
     ROLL.update(SeqCst, SeqCst, |roll| empty_roll() + count_in(roll) + 1);
     let errand = move || {
-        life::thread::disown();
         while let Some(rest) = due.checked_duration_since(Instant::now())
             && RECALLS.load(SeqCst) == recalls
         {

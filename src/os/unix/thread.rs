@@ -66,6 +66,7 @@ pub(crate) fn create_thread(
 
 /// A thread that the program does not know of begins with this.
 pub(crate) fn step_aside() {
+    ForkGate::mark_own_thread();
     #[cfg(target_os = "linux")]
     {
         system::become_ordinary_thread();

@@ -8,10 +8,12 @@
 //!
 //! Borrowers exclude each other by that gate, and the word of the lock stays as it is.
 //!
-//! Three kinds of fork lend to no other thread. Where we are glibc's `malloc`, the holder of the gate
-//! may be waiting for a thread that allocates, so the fork takes the gate first; our handlers are the
-//! oldest there. So does a fork in which glibc may not take it at all. And in a signal handler, a
-//! borrower might wait for the interrupted code.
+//! Two kinds of fork lend to no other thread. Where we are glibc's `malloc`, the holder of the gate may
+//! be waiting for a thread that allocates, so the fork takes the gate first; our handlers are the
+//! oldest there. And in a signal handler, a borrower might wait for the interrupted code.
+//!
+//! A fork that began with one thread may pass the gate by. Only the allocator's own threads can have
+//! started since, so those wait.
 
 use super::{FROZEN, LENT, RawLock, WANTED, nap, this_thread};
 use crate::os::ForkGate;
@@ -25,6 +27,9 @@ static FORK: RawLock = RawLock::new();
 /// Whether the latest fork took the gate first.
 static IS_GATE_FIRST: AtomicBool = AtomicBool::new(false);
 
+/// Whether it may have begun with one thread.
+static MAY_PASS_GATE: AtomicBool = AtomicBool::new(false);
+
 /// Whether this thread is between [`freeze`] and [`thaw`].
 pub(crate) fn is_forking() -> bool {
     FORK.holder() == this_thread()
@@ -35,11 +40,15 @@ pub(super) fn may_borrow(word: u32) -> bool {
 }
 
 impl RawLock {
-    /// False if the lock has thawed meanwhile.
+    /// False if the lock has thawed meanwhile, or this thread has to wait for that.
     pub(super) fn borrow(&self) -> bool {
         // Those who fell asleep before the freeze wake one another. That comes first, since one of
         // them may hold the gate.
         wake_one(&self.0);
+        if MAY_PASS_GATE.load(Relaxed) && ForkGate::is_own_thread() {
+            nap();
+            return false;
+        }
         ForkGate::take();
         let is_frozen = may_borrow(self.0.load(Acquire));
         if !is_frozen {
@@ -63,11 +72,13 @@ impl RawLock {
 /// A signal handler may fork while its thread holds some. Those stay with the interrupted code, which
 /// goes on in both processes. Nor can it wait for a lock whose holder may be waiting for one of them.
 pub(crate) fn freeze<'a, Locks: Iterator<Item = &'a RawLock>>(
-    distrusts_gate: bool,
+    serves_c: bool,
+    may_pass_gate: bool,
     locks: impl Fn() -> Locks,
 ) {
     FORK.acquire();
-    let is_gate_first = distrusts_gate && ForkGate::WAITS_FOR_MALLOC;
+    MAY_PASS_GATE.store(may_pass_gate, Relaxed);
+    let is_gate_first = serves_c && ForkGate::WAITS_FOR_MALLOC;
     IS_GATE_FIRST.store(is_gate_first, Relaxed);
     is_gate_first.then(ForkGate::take);
     let own = || locks().filter(|lock| lock.holder() == this_thread());
@@ -166,7 +177,7 @@ mod tests {
                 });
             }
             let fork = thread::spawn(move || {
-                freeze(false, locks);
+                freeze(false, false, locks);
                 if ForkGate::EXISTS {
                     _ = may_go.recv();
                 }
