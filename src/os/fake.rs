@@ -89,7 +89,8 @@ impl FakeKernel {
     fn map_with_room(&self, len: usize, room: usize) -> Option<NonNull<u8>> {
         let mut settings = self.call(0, len);
         settings.has_room(len).then_some(())?;
-        let total = len + room + HUGE_PAGE;
+        // Pages are counted by the frame, so the last must not reach into another's mapping.
+        let total = (len + room).next_multiple_of(HUGE_PAGE) + HUGE_PAGE;
         let start = Kernel.map(total)?;
         Kernel.advise_huge(addresses(start, total), false);
         settings.backing.push((start, total));
