@@ -51,6 +51,15 @@ impl Request {
         }
     }
 
+    /// How many dirty pages make a free extent worth reusing. A large block must not leave all of its
+    /// old pages behind because a purge or a neighbour has taken a few.
+    fn least_reused(&self) -> usize {
+        match self.role {
+            Role::Large => self.pages - self.pages / 8,
+            _ => self.pages,
+        }
+    }
+
     /// Whether its dirty pages will be discarded in any case.
     fn starts_afresh(&self) -> bool {
         self.kind()
@@ -86,11 +95,8 @@ impl<M: Memory> Pages<'_, M> {
         let room_in = |pool: Pool| {
             let warm = &self.state.pool(pool).warm;
             let has_room = |free: &&Extent| {
-                let length = free
-                    .pages
-                    .get()
-                    .saturating_sub(free.pages_before_aligned(request.align));
-                free.dirty.get().min(length) >= request.pages
+                free.pages_before_aligned(request.align) + request.pages <= free.pages.get()
+                    && free.dirty.get() >= request.least_reused()
             };
             let fit = warm.find(request.pages, request.align, FIT_TRIES)?;
             // The closest fit may be the clean end of a region, with a few dirty pages before it.
