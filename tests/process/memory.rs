@@ -17,7 +17,7 @@ crate::scenarios![
     a_zeroed_block_is_zero_on_locked_pages on Linux,
     growth_in_small_steps_copies_linearly,
     growth_of_a_vast_block_makes_no_second_copy on Hardware,
-    large_buffers_in_a_loop_stay_warm on Linux,
+    large_buffers_in_a_loop_stay_warm on Linux after "export BANDITALLOC_PURGE_MS=600000",
     purge_returns_free_pages_inside_spans,
     purge_returns_address_space on Linux after "ulimit -v 262144; export BANDITALLOC_PROFILE_INTERVAL=off",
 ];

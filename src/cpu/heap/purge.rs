@@ -33,12 +33,13 @@ impl<M: Memory> Heap<M> {
         self.flush_stashes();
         let mut pages = self.pages();
         pages.state.peak_of_tick = pages.state.occupied();
+        pages.state.tick = pages.state.tick.wrapping_add(1);
         let budgets = Pool::ALL.map(|pool| pages.end_tick(pool, reach));
         drop(pages);
         if budgets != [0; Pool::COUNT] {
             before_discarding();
             for (pool, budget) in Pool::ALL.into_iter().zip(budgets) {
-                self.discard_free(budget, |state| state.pool(pool).warm.longest());
+                self.discard_free(budget, |state| state.most_dispensable(pool, reach));
             }
         }
     }

@@ -72,6 +72,7 @@ impl<M: Memory> Pages<'_, M> {
         self.unlist(free);
         self.map.mark(pages.end..whole.end, true);
         free.dirty.update(|dirty| dirty + whole.end - pages.end);
+        free.blocks.freed_in.set(self.state.tick);
         self.list(free, true);
         whole.end - pages.end
     }

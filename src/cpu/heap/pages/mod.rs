@@ -75,6 +75,8 @@ pub(crate) struct PageState {
     /// The most that were occupied since the last reset.
     pub(crate) peak: usize,
     pub(crate) peak_of_tick: usize,
+    /// Counts the purges and trims, and wraps around.
+    pub(crate) tick: u32,
     /// Whether the system refused the last request for address space.
     pub(crate) is_exhausted: bool,
     pub(crate) has_move_failed: bool,
@@ -107,6 +109,7 @@ impl PageState {
             unbilled: 0,
             peak: 0,
             peak_of_tick: 0,
+            tick: 0,
             is_exhausted: false,
             has_move_failed: false,
             metadata: Metadata::new(),
@@ -188,6 +191,7 @@ impl<M: Memory> Pages<'_, M> {
         let pages = extent.page_range();
         self.map.mark(pages.clone(), true);
         extent.dirty.set(pages.len());
+        extent.blocks.freed_in.set(self.state.tick);
         self.state.pool_mut(extent.pool.get()).in_use -= pages.len();
         if extent.role.replace(Role::Detached) != Role::Span {
             return self.state.watches.forget(pages);
@@ -223,6 +227,7 @@ impl<M: Memory> Pages<'_, M> {
         rest.start.set(extent.page(cut));
         rest.pages.set(all.end - cut);
         rest.dirty.set(extent.dirty.replace(dirty) - dirty);
+        rest.blocks.freed_in.set(extent.blocks.freed_in.get());
         rest.pool.set(extent.pool.get());
         rest.starts_region.set(false);
         rest.ends_region.set(extent.ends_region.replace(false));
@@ -254,10 +259,13 @@ impl<M: Memory> Pages<'_, M> {
 
     /// Lists an unlisted extent as free, merged with its free neighbours.
     pub(crate) fn coalesce(&mut self, extent: &'static Extent, warm: bool) -> &'static Extent {
-        let mut warm = warm;
+        let (mut warm, now) = (warm, self.state.tick);
         let neighbours = [self.before(extent), self.after(extent)].into_iter();
         for neighbour in neighbours.flatten().filter(|extent| extent.is_free()) {
             warm |= self.unlist(neighbour);
+            let idle = [extent, neighbour].map(|part| part.idle_ticks(now));
+            let least = idle.into_iter().flatten().min().unwrap_or(0);
+            extent.blocks.freed_in.set(now.wrapping_sub(least));
             extent.dirty.update(|dirty| dirty + neighbour.dirty.get());
             self.absorb(extent, neighbour);
         }

@@ -12,6 +12,17 @@ impl PageState {
         let longest = self.pools.iter().filter_map(|pool| pool.warm.longest());
         longest.max_by_key(|extent| extent.pages.get())
     }
+
+    /// The warm extent that a purge should take pages from. Its budget says only how many were not
+    /// needed, and the longest may be the very one that the program keeps coming back for.
+    pub(crate) fn most_dispensable(&self, pool: Pool, reach: Reach) -> Option<&'static Extent> {
+        let warm = &self.pool(pool).warm;
+        let idle = match reach {
+            Reach::Idle(keep) => warm.longest_idle(self.tick, keep.ticks),
+            Reach::All => None,
+        };
+        idle.or_else(|| warm.longest())
+    }
 }
 
 impl<M: Memory> Pages<'_, M> {

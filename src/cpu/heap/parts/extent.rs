@@ -94,6 +94,11 @@ impl Extent {
         matches!(self.role.get(), Role::Warm | Role::Cold)
     }
 
+    /// For how many ticks all the dirty pages of a free extent have been free, if it has any.
+    pub(crate) fn idle_ticks(&self, now: u32) -> Option<u32> {
+        (self.dirty.get() > 0).then(|| now.wrapping_sub(self.blocks.freed_in.get()))
+    }
+
     /// Whether this large block or span is in a stash.
     pub(crate) fn is_stashed(&self) -> bool {
         self.stashed.load(Relaxed)
@@ -192,6 +197,10 @@ impl List {
 
     pub(crate) fn first(&self) -> Option<&'static Extent> {
         self.first
+    }
+
+    pub(crate) fn last(&self) -> Option<&'static Extent> {
+        self.first?.previous.get()
     }
 
     pub(crate) fn len(&self) -> usize {

@@ -73,6 +73,14 @@ impl FreeExtents {
         (bins.flat_map(List::iter)).find(|extent| !is_exempt(extent))
     }
 
+    /// One of the longest extents that have lain idle for over `ticks`. In its bin such a one is the
+    /// oldest, or what a purge has just left of that.
+    pub(crate) fn longest_idle(&self, now: u32, ticks: usize) -> Option<&'static Extent> {
+        let bins = self.bins[..=self.occupancy.last()?].iter().rev();
+        let mut ends = bins.flat_map(|bin| [bin.first(), bin.last()]).flatten();
+        ends.find(|extent| (extent.idle_ticks(now)).is_some_and(|idle| idle as usize > ticks))
+    }
+
     pub(crate) fn iter(&self) -> impl Iterator<Item = &'static Extent> {
         self.bins.iter().flat_map(List::iter)
     }

@@ -106,6 +106,8 @@ pub(crate) struct Blocks {
     parked: Cell<u16>,
     /// A bit for each discarded page.
     hollow: Cell<u32>,
+    /// For a free extent, the tick in which it last gained dirty pages. This would be padding.
+    pub(crate) freed_in: Cell<u32>,
     bitmap: [Cell<u64>; WORDS],
 }
 
@@ -125,6 +127,7 @@ impl Blocks {
             free: Cell::new(0),
             parked: Cell::new(0),
             hollow: Cell::new(0),
+            freed_in: Cell::new(0),
             bitmap: [const { Cell::new(0) }; WORDS],
         }
     }

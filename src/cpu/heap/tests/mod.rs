@@ -5,6 +5,7 @@ mod footprint;
 mod histories;
 mod stalls;
 mod stash;
+mod warmth;
 
 use super::parts::extent::Role;
 use super::*;
