@@ -45,17 +45,19 @@ impl RawLock {
         // Those who fell asleep before the freeze wake one another. That comes first, since one of
         // them may hold the gate.
         wake_one(&self.0);
-        if MAY_PASS_GATE.load(Relaxed) && ForkGate::is_own_thread() {
+        let must_wait = || MAY_PASS_GATE.load(Relaxed) && ForkGate::is_own_thread();
+        if must_wait() {
             nap();
             return false;
         }
         ForkGate::take();
-        let is_frozen = may_borrow(self.0.load(Acquire));
-        if !is_frozen {
+        // Another fork may have begun meanwhile. None can end while this thread has the gate.
+        let is_borrowed = may_borrow(self.0.load(Acquire)) && !must_wait();
+        if !is_borrowed {
             // SAFETY: taken above.
             unsafe { ForkGate::release() };
         }
-        is_frozen
+        is_borrowed
     }
 
     /// # Safety
@@ -195,5 +197,36 @@ mod tests {
             drop(go);
             assert!(fork.join().unwrap());
         }
+    }
+
+    /// It asked for the gate during one fork, and gets it during the next.
+    #[test]
+    fn our_own_thread_borrows_nothing_in_a_fork_that_may_pass_the_gate() {
+        static LOCK: Lock<()> = Lock::new(());
+        static MAY_GO: AtomicBool = AtomicBool::new(false);
+        static HAD_IT: AtomicBool = AtomicBool::new(false);
+        let locks = || [LOCK.raw()].into_iter();
+        let pause = || thread::sleep(Duration::from_millis(50));
+        let own = crate::os::Thread::spawn(c"borrower", || {
+            while !MAY_GO.load(Acquire) {
+                nap();
+            }
+            let _held = LOCK.lock();
+            HAD_IT.store(true, Relaxed);
+        });
+        let own = own.unwrap();
+        freeze(false, false, locks);
+        ForkGate::take();
+        MAY_GO.store(true, Release);
+        pause();
+        MAY_PASS_GATE.store(true, Relaxed);
+        // SAFETY: taken above.
+        unsafe { ForkGate::release() };
+        pause();
+        let has_borrowed = HAD_IT.load(Relaxed);
+        // SAFETY: frozen above.
+        unsafe { thaw(false, locks()) };
+        own.join();
+        assert!(!has_borrowed && HAD_IT.load(Relaxed));
     }
 }
