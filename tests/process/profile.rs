@@ -15,6 +15,7 @@ crate::scenarios![
     a_path_that_cannot_be_written_is_named,
     a_child_forked_during_a_dump_gets_an_error on Unix,
     a_child_forked_during_a_dump_can_use_the_loader on Linux after "export BANDITALLOC_PROFILE_INTERVAL=1G",
+    a_child_forked_during_a_dump_can_resolve_names on Linux,
     writing_takes_no_room_under_the_limit after "export BANDITALLOC_LIMIT=64M",
     hold_memory,
 ];
@@ -178,7 +179,20 @@ fn a_child_forked_during_a_dump_can_use_the_loader() {
     extern "C" fn stop(_: *mut libc::dl_phdr_info, _: usize, _: *mut libc::c_void) -> libc::c_int {
         1
     }
+    // SAFETY: the callback uses none of its arguments.
+    let walk = || unsafe { libc::dl_iterate_phdr(Some(stop), std::ptr::null_mut()) };
     // With no samples to resolve, much of a dump is the walk over the loaded files.
+    fork_during_dumps(300, || assert_eq!(walk(), 1));
+}
+
+#[cfg(target_os = "linux")]
+fn a_child_forked_during_a_dump_can_resolve_names() {
+    let _sampled = black_box(vec![0u8; 16 * MIB]);
+    fork_during_dumps(4, || backtrace::resolve(std::ptr::dangling_mut(), |_| {}));
+}
+
+#[cfg(target_os = "linux")]
+fn fork_during_dumps(count: usize, child: impl Fn() + Send) {
     let done = AtomicBool::new(false);
     thread::scope(|scope| {
         scope.spawn(|| {
@@ -186,13 +200,8 @@ fn a_child_forked_during_a_dump_can_use_the_loader() {
                 banditalloc::profile::write(io::sink()).unwrap();
             }
         });
-        let walk = || {
-            // SAFETY: the callback uses none of its arguments.
-            let last = unsafe { libc::dl_iterate_phdr(Some(stop), std::ptr::null_mut()) };
-            assert_eq!(last, 1);
-        };
         let forks = scope
-            .spawn(move || (0..300).for_each(|_| crate::probe::in_fork(walk)))
+            .spawn(move || (0..count).for_each(|_| crate::probe::in_fork(&child)))
             .join();
         done.store(true, Relaxed);
         forks.unwrap();

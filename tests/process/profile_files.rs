@@ -14,6 +14,7 @@ crate::scenarios![
     a_switch_is_not_a_path,
     rise_and_fall,
     no_writer_outlasts_the_last_thread on Linux,
+    no_writer_starts_once_the_last_thread_has_left on Linux,
 ];
 
 crate::scenarios![
@@ -178,27 +179,55 @@ fn no_writer_outlasts_a_change_of_privileges() {
     }
 }
 
-/// The last thread runs the exit handlers, and a writer has none of the program's files.
+/// Runs `job` as the only thread of a child, which has to end with it. The last thread runs the exit
+/// handlers, and a writer has none of the program's files.
 #[cfg(target_os = "linux")]
-fn no_writer_outlasts_the_last_thread() {
+fn as_last_thread(job: impl FnOnce() + Send) {
     extern "C" fn at_exit() {
         // SAFETY: the calls take plain values.
         unsafe { libc::_exit((libc::fcntl(libc::STDERR_FILENO, libc::F_GETFD) < 0).into()) };
     }
-    let folder = Folder::new();
     // SAFETY: the child's only thread returns, which ends the child. The status is writable.
     let fork = || unsafe {
         let (child, mut status) = (libc::fork(), -1);
         if child == 0 {
-            libc::alarm(60);
+            // Our own threads block every other signal.
+            libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL);
             libc::atexit(at_exit);
-            start_writers(&folder);
+            job();
         } else {
-            libc::waitpid(child, &mut status, 0);
+            eventually("the child ends", || {
+                libc::waitpid(child, &mut status, libc::WNOHANG) == child
+            });
         }
         status
     };
     assert_eq!(thread::scope(|scope| scope.spawn(fork).join().unwrap()), 0);
+}
+
+#[cfg(target_os = "linux")]
+fn no_writer_outlasts_the_last_thread() {
+    let folder = Folder::new();
+    as_last_thread(|| start_writers(&folder));
+    assert_eq!(folder.names(), ["h.0001", "h.peak"]);
+}
+
+#[cfg(target_os = "linux")]
+fn no_writer_starts_once_the_last_thread_has_left() {
+    extern "C" fn destructor(_: *mut libc::c_void) {
+        std::mem::forget(hold_second(100));
+    }
+    let folder = Folder::new();
+    as_last_thread(|| {
+        start_writers(&folder);
+        banditalloc::configure(|config| config.background = true);
+        let mut key = 0;
+        // SAFETY: the destructor ignores the value. Its key is newer than ours, so it runs later.
+        unsafe {
+            assert_eq!(libc::pthread_key_create(&mut key, Some(destructor)), 0);
+            libc::pthread_setspecific(key, std::ptr::dangling());
+        }
+    });
     assert_eq!(folder.names(), ["h.0001", "h.peak"]);
 }
 

@@ -122,8 +122,9 @@ fn ring(flags: u8) {
 /// The program needs the thread, and has moved `bytes` since it last told.
 #[cold]
 fn wake(own: Option<&ThreadCache>, call: Call, bytes: usize) {
-    // A thread without a cache may be the last one, past the hook that would end what it starts.
-    if call == Call::FreeByC || own.is_none() {
+    // Only the exit hook of one of the program's threads ends what is started here. A thread without
+    // a cache may be the last one, and past its hook.
+    if call == Call::FreeByC || own.is_none() || os::ForkGate::is_own_thread() {
         stand_in::count_freed(bytes);
     } else {
         stand_in::end_run_of_frees();

@@ -45,6 +45,12 @@ pub(super) fn watch() -> bool {
     is_armed
 }
 
+/// Whether this is a thread of the program, whose exit hook is still to run.
+#[cfg(feature = "profile")]
+pub(crate) fn is_watched() -> bool {
+    IS_WATCHED.get()
+}
+
 /// Whether no other thread of the program is known.
 pub(super) fn is_alone() -> bool {
     WATCHED.load(Relaxed) == IS_WATCHED.get().into()

@@ -14,6 +14,7 @@ use crate::cpu::heap::beyond_limit;
 use crate::cpu::life::Guest;
 use crate::cpu::{alarm, config, life};
 use crate::os;
+use crate::sync::lock::between_forks;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU32};
@@ -36,7 +37,8 @@ static IS_EXITING: AtomicBool = AtomicBool::new(false);
 
 /// The path of the profile at exit. `None` if files are turned off.
 fn path() -> Option<PathBuf> {
-    let pattern = env::var_os("BANDITALLOC_PROFILE").unwrap_or_default();
+    // That holds a lock, which a forked child would need to set a variable.
+    let pattern = between_forks(|| env::var_os("BANDITALLOC_PROFILE")).unwrap_or_default();
     let pattern = match ProfileFile::parse(pattern.as_encoded_bytes()) {
         ProfileFile::Off => return None,
         ProfileFile::Unset | ProfileFile::On => DEFAULT_PATH.into(),

@@ -2,7 +2,7 @@
 //! privileges or namespaces, and when its last thread exits.
 
 use crate::cpu::alarm::{REPORT_PATIENCE, wait_until};
-use crate::cpu::background;
+use crate::cpu::{background, life};
 use crate::os;
 use std::io;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
@@ -25,8 +25,9 @@ fn count_in(roll: u32) -> u32 {
     }
 }
 
+/// A thread that is past its exit hook may be the last, and then nothing would recall its errand.
 pub(super) fn can_send() -> bool {
-    background::is_in_charge() && os::can_take_a_thread(true)
+    life::thread::is_watched() && background::is_in_charge() && os::can_take_a_thread(true)
 }
 
 /// Runs `job` on a thread of its own, after `delay` or at a [`recall`].

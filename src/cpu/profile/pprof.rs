@@ -226,8 +226,7 @@ pub(super) fn write(entries: &[Entry], out: impl Write) -> io::Result<()> {
     (objects.into_iter()).for_each(|object| builder.mapping(object));
     entries.iter().for_each(|entry| builder.sample(entry));
     builder.mark_stripped_files();
-    // The debug information that was read can be larger than the heap being profiled.
-    backtrace::clear_symbol_cache();
+    symbols::clear_cache();
     let mut encoder = GzEncoder::new(out, Compression::fast());
     encoder.write_all(&builder.profile.encode_to_vec())?;
     encoder.finish()?.flush()

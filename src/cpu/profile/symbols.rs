@@ -1,5 +1,8 @@
 //! From return addresses to function names.
+//!
+//! The resolver has one lock for the whole process, which a forked child must not inherit held.
 
+use crate::sync::lock::between_forks;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -71,15 +74,21 @@ pub(super) fn list_libraries() {
     }
 }
 
+/// Frees the debug information that was read, which can be larger than the heap being profiled.
+pub(super) fn clear_cache() {
+    between_forks(backtrace::clear_symbol_cache);
+}
+
 /// The functions at a return address, innermost first.
 pub(super) fn resolve(address: usize) -> Vec<Symbol> {
     let mut symbols = Vec::new();
-    backtrace::resolve(std::ptr::without_provenance_mut(address), |symbol| {
+    let note = |symbol: &backtrace::Symbol| {
         symbols.extend(distinct_name(symbol).map(|name| Symbol {
             name,
             file: (symbol.filename()).map_or_else(String::new, |file| file.display().to_string()),
             line: symbol.lineno().unwrap_or(0),
         }));
-    });
+    };
+    between_forks(|| backtrace::resolve(std::ptr::without_provenance_mut(address), note));
     symbols
 }
