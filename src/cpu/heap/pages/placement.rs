@@ -51,15 +51,6 @@ impl Request {
         }
     }
 
-    /// How many dirty pages make a free extent worth reusing. A large block must not leave all of its
-    /// old pages behind because a purge or a neighbour has taken a few.
-    fn least_reused(&self) -> usize {
-        match self.role {
-            Role::Large => self.pages - self.pages / 8,
-            _ => self.pages,
-        }
-    }
-
     /// Whether its dirty pages will be discarded in any case.
     fn starts_afresh(&self) -> bool {
         self.kind()
@@ -74,6 +65,9 @@ pub(crate) struct Plan {
     pub(crate) is_trusted: bool,
     /// A free extent with enough dirty pages.
     pub(crate) room: Option<&'static Extent>,
+    /// Or else one with nearly enough. A large block must not leave all of its old pages behind
+    /// because a purge or a neighbour has taken a few.
+    pub(crate) tight_room: Option<&'static Extent>,
 }
 
 /// Pages that have left the free extents.
@@ -92,34 +86,51 @@ impl<M: Memory> Pages<'_, M> {
     }
 
     pub(crate) fn plan(&self, request: &Request) -> Plan {
-        let room_in = |pool: Pool| {
-            let warm = &self.state.pool(pool).warm;
-            let has_room = |free: &&Extent| {
-                free.pages_before_aligned(request.align) + request.pages <= free.pages.get()
-                    && free.dirty.get() >= request.least_reused()
-            };
-            let fit = warm.find(request.pages, request.align, FIT_TRIES)?;
-            // The closest fit may be the clean end of a region, with a few dirty pages before it.
-            Some(fit)
-                .filter(has_room)
-                .or_else(|| warm.longest().filter(has_room))
+        let rooms = |find: &dyn Fn(usize) -> Option<&'static Extent>| {
+            let room = find(request.pages);
+            let is_wanted = room.is_none() && request.role == Role::Large;
+            let tight_room = is_wanted.then(|| find(request.pages - request.pages / 8));
+            (room, tight_room.flatten())
         };
-        // What former witnesses left in the sparse pool is as good. Once barely used blocks go there
-        // too, only long ones may follow: they pay most for clean pages.
-        let may_cross = request.pages >= FRAME || !self.state.evidence.has_doubts;
-        let crossing = || match request.role {
-            Role::Large => may_cross.then(|| room_in(Pool::Sparse))?,
+        let (room, tight_room) = rooms(&|dirty| {
+            (self.room_in(Pool::Dense, request, dirty)).or_else(|| self.room_across(request, dirty))
+        });
+        let reuses = room.or(tight_room).is_some() && !request.starts_afresh();
+        let is_trusted = self.trusts(request, reuses);
+        let (room, tight_room) = match is_trusted {
+            true => (room, tight_room),
+            false => rooms(&|dirty| self.room_in(Pool::Sparse, request, dirty)),
+        };
+        Plan {
+            is_trusted,
+            room,
+            tight_room,
+        }
+    }
+
+    /// A free extent that holds the request, and has so many `dirty` pages.
+    fn room_in(&self, pool: Pool, request: &Request, dirty: usize) -> Option<&'static Extent> {
+        let warm = &self.state.pool(pool).warm;
+        let has_room = |free: &&Extent| {
+            free.pages_before_aligned(request.align) + request.pages <= free.pages.get()
+                && free.dirty.get() >= dirty
+        };
+        let fit = warm.find(request.pages, request.align, FIT_TRIES)?;
+        // The closest fit may be the clean end of a region, with a few dirty pages before it.
+        Some(fit)
+            .filter(has_room)
+            .or_else(|| warm.longest().filter(has_room))
+    }
+
+    /// For a filled block, what former witnesses left in the sparse pool is as good. Once barely used
+    /// blocks go there too, only long ones may follow: they pay most for clean pages.
+    fn room_across(&self, request: &Request, dirty: usize) -> Option<&'static Extent> {
+        (request.pages >= FRAME || !self.state.evidence.has_doubts).then_some(())?;
+        match request.role {
+            Role::Large => self.room_in(Pool::Sparse, request, dirty),
             _ => (self.state.pool(Pool::Sparse).warm.longest())
-                .filter(|free| may_cross && free.dirty.get() >= FRAME),
-        };
-        let room = room_in(Pool::Dense).or_else(crossing);
-        let is_trusted = self.trusts(request, room.is_some() && !request.starts_afresh());
-        let room = if is_trusted {
-            room
-        } else {
-            room_in(Pool::Sparse)
-        };
-        Plan { is_trusted, room }
+                .filter(|free| free.dirty.get() >= FRAME),
+        }
     }
 
     /// Without huge pages nothing is at stake, and one pool reuses memory best.
@@ -137,7 +148,7 @@ impl<M: Memory> Pages<'_, M> {
     pub(crate) fn allocate(&mut self, request: &Request, plan: Plan) -> Option<Placement> {
         self.state.has_room_for(request.pages).then_some(())?;
         self.reserve_descriptors(DESCRIPTORS)?;
-        let (free, align) = match plan.room {
+        let (free, align) = match plan.room.or(plan.tight_room) {
             Some(free) => (free, request.align),
             None => self.find_clean(request, plan.is_trusted)?,
         };

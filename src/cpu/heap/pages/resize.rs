@@ -27,6 +27,7 @@ impl<M: Memory> Pages<'_, M> {
         Some(Plan {
             is_trusted: self.trusts(step, reuses),
             room: reuses.then_some(next),
+            tight_room: None,
         })
     }
 
