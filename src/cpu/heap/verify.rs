@@ -201,6 +201,11 @@ impl<M: Memory> Pages<'_, M> {
         }
         let counted = mapped == self.state.regions.mapped && in_use == self.state.in_use();
         require(counted, "the page heap's counts are wrong", 0)?;
+        let is_clean = self
+            .map
+            .first_dirty(self.state.known_clean.clone())
+            .is_none();
+        require(is_clean, "dirty pages pass for clean", 0)?;
         Pool::ALL.into_iter().try_for_each(|pool| {
             self.verify_bins(&self.state.pool(pool).warm, pool, Role::Warm)?;
             self.verify_bins(&self.state.pool(pool).cold, pool, Role::Cold)

@@ -70,9 +70,7 @@ impl<M: Memory> Pages<'_, M> {
         self.advise(frame..frame + 1);
         self.ask_for_lead(free);
         self.unlist(free);
-        self.map.mark(pages.end..whole.end, true);
-        free.dirty.update(|dirty| dirty + whole.end - pages.end);
-        free.blocks.freed_in.set(self.state.tick);
+        self.mark_dirty(free, pages.end..whole.end);
         self.list(free, true);
         whole.end - pages.end
     }

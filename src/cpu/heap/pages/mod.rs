@@ -68,6 +68,9 @@ pub(crate) struct PageState {
     pub(crate) regret: usize,
     /// The longest of the vast blocks since the last purge.
     pub(crate) longest: usize,
+    /// Pages with no dirty mark. A purge works through an extent from its end, and must not look at
+    /// all that it has left behind for each piece.
+    pub(crate) known_clean: Range<usize>,
     pub(crate) growth_until_levy: usize,
     pub(crate) limit: Option<usize>,
     /// What the limit has been raised by, for the writers of profiles.
@@ -104,6 +107,7 @@ impl PageState {
             trail: 0,
             regret: 0,
             longest: 0,
+            known_clean: 0..0,
             growth_until_levy: 0,
             limit: None,
             unbilled: 0,
@@ -136,6 +140,14 @@ impl PageState {
     /// The free pages that are worth discarding.
     pub(crate) fn dirty(&self) -> usize {
         self.pools.iter().map(|pool| pool.warm.dirty).sum()
+    }
+
+    /// `pages`, without an end that is known to be clean.
+    fn maybe_dirty(&self, pages: Range<usize>) -> Range<usize> {
+        match self.known_clean.contains(&(pages.end - 1)) {
+            true => pages.start..self.known_clean.start.max(pages.start),
+            false => pages,
+        }
     }
 
     fn bins(&mut self, extent: &Extent, role: Role) -> &mut FreeExtents {
@@ -189,9 +201,8 @@ impl<M: Memory> Pages<'_, M> {
     /// Counts an extent that was in use as free and dirty, but leaves it with the caller.
     pub(crate) fn detach(&mut self, extent: &'static Extent) {
         let pages = extent.page_range();
-        self.map.mark(pages.clone(), true);
-        extent.dirty.set(pages.len());
-        extent.blocks.freed_in.set(self.state.tick);
+        extent.dirty.set(0);
+        self.mark_dirty(extent, pages.clone());
         self.state.pool_mut(extent.pool.get()).in_use -= pages.len();
         if extent.role.replace(Role::Detached) != Role::Span {
             return self.state.watches.forget(pages);
@@ -217,10 +228,11 @@ impl<M: Memory> Pages<'_, M> {
     fn split(&mut self, extent: &'static Extent, pages: usize) -> &'static Extent {
         let all = extent.page_range();
         let cut = all.start + pages;
+        let marked = self.state.maybe_dirty(all.clone());
         let dirty = match extent.dirty.get() {
             0 => 0,
             dirty if dirty == all.len() => pages,
-            dirty if pages > all.len() / 2 => dirty - self.map.count_dirty(cut..all.end),
+            dirty if pages > marked.len() / 2 => dirty - self.map.count_dirty(cut..marked.end),
             _ => self.map.count_dirty(all.start..cut),
         };
         let rest = self.state.metadata.descriptor();
@@ -286,6 +298,17 @@ impl<M: Memory> Pages<'_, M> {
         let role = extent.role.replace(Role::Detached);
         self.state.bins(extent, role).remove(extent);
         role == Role::Warm
+    }
+
+    /// Records that `pages` of an unlisted extent, which its count lacks, may be resident.
+    fn mark_dirty(&mut self, extent: &Extent, pages: Range<usize>) {
+        extent.dirty.update(|dirty| dirty + pages.len());
+        extent.blocks.freed_in.set(self.state.tick);
+        let clean = &mut self.state.known_clean;
+        if pages.start < clean.end {
+            clean.start = clean.start.max(pages.end).min(clean.end);
+        }
+        self.map.mark(pages, true);
     }
 
     /// Records that `pages` of an unlisted extent now read as zeros.

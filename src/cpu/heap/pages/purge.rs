@@ -34,7 +34,8 @@ impl<M: Memory> Pages<'_, M> {
     ) -> Option<&'static Extent> {
         self.reserve_descriptors(2)?;
         let all = free.page_range();
-        let dirty_end = self.map.last_dirty(all.clone())? + 1;
+        let dirty_end = self.map.last_dirty(self.state.maybe_dirty(all.clone()))? + 1;
+        self.state.known_clean = dirty_end..all.end;
         // Whole frames where it can: the kernel then frees their page tables too, which would keep
         // huge pages from them.
         let end = dirty_end.next_multiple_of(FRAME);

@@ -23,6 +23,11 @@ const LEAF_PAGES: usize = 1 << if usize::BITS < 48 { 15 } else { 19 };
 const LEAVES: usize = (1 << (ADDRESS_BITS - PAGE.ilog2())) / LEAF_PAGES;
 const WORD: usize = usize::BITS as usize;
 
+#[cfg(test)]
+thread_local! {
+    pub(crate) static WORDS_VISITED: core::cell::Cell<u64> = const { core::cell::Cell::new(0) };
+}
+
 /// Valid when zeroed. Only the parts in use become resident.
 #[repr(C)]
 struct Leaf {
@@ -107,6 +112,8 @@ impl PageMap {
         };
         let words = pages.start / WORD..end;
         words.map(move |word| {
+            #[cfg(test)]
+            WORDS_VISITED.set(WORDS_VISITED.get() + 1);
             let first = word * WORD;
             let from_start = usize::MAX << pages.start.saturating_sub(first);
             let before_end = usize::MAX >> (first + WORD).saturating_sub(pages.end);

@@ -143,3 +143,22 @@ fn a_repeated_refusal_costs_the_same_in_a_heap_of_any_size() {
     };
     assert!(work_of_a_refusal(32 * MIB) <= work_of_a_refusal(4 * MIB));
 }
+
+#[test]
+fn a_purge_passes_over_a_long_extent_only_a_few_times() {
+    use crate::cpu::heap::parts::page_map::WORDS_VISITED;
+    for (size, reach) in [
+        (256 * MIB, Reach::Idle(Keep::ONE_TICK)),
+        (512 * MIB, Reach::All),
+    ] {
+        let heap = &*Model::new(PAGE).heap;
+        let block = heap.allocate_large(0, layout(size, 8), false).unwrap();
+        // SAFETY: the block is live and large.
+        unsafe { heap.free_large(block) };
+        WORDS_VISITED.set(0);
+        (0..2).for_each(|_| heap.purge(reach));
+        assert!(heap.os.settings().discarded >= size);
+        let passes = WORDS_VISITED.get() as usize * usize::BITS as usize / (size / PAGE);
+        assert!(passes <= 8, "{passes} for {size}");
+    }
+}
