@@ -1,11 +1,14 @@
 //! What only Linux says about this process.
 
 use std::fs;
+use std::io::Read;
 use std::path::PathBuf;
 
-/// A number from a `status` file of `/proc`.
+/// A number from a `status` file of `/proc`. It allocates nothing, which would wake the purger.
 pub fn status_of(path: &str, field: &str) -> usize {
-    let status = fs::read_to_string(path).unwrap();
+    let mut buffer = [0; 16 << 10];
+    let len = fs::File::open(path).unwrap().read(&mut buffer).unwrap();
+    let status = str::from_utf8(&buffer[..len]).unwrap();
     let line = status.lines().find_map(|line| line.strip_prefix(field));
     let value = line
         .unwrap()

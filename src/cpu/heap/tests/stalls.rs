@@ -162,3 +162,29 @@ fn a_purge_passes_over_a_long_extent_only_a_few_times() {
         assert!(passes <= 8, "{passes} for {size}");
     }
 }
+
+/// The timed one gets the depot whenever the full one lets waiters in.
+#[test]
+fn a_full_sweep_misses_no_span_that_a_timed_one_moves_meanwhile() {
+    for _ in 0..3 {
+        let (mut model, class) = (Model::new(PAGE), Class::of_size(2048).unwrap());
+        let blocks = model.small(0, class, 32 * MIB / 2048);
+        let freed = blocks.chunks(16).flat_map(|chunk| &chunk[1..]);
+        model.free(&Vec::from_iter(freed.copied()), TO_SPANS);
+        let (heap, is_done) = (&*model.heap, AtomicBool::new(false));
+        let before = heap.os.settings().discarded;
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                while heap.os.settings().discarded == before && !is_done.load(Relaxed) {
+                    std::thread::yield_now();
+                }
+                heap.sweep_depots(Some(Reach::Idle(Keep::ONE_TICK)));
+            });
+            heap.sweep_depots(Some(Reach::All));
+            is_done.store(true, Relaxed);
+        });
+        let depot = heap.depot(0, class).lock();
+        let unswept = [Age::Recent, Age::Idle].map(|age| depot.list(age).len());
+        assert_eq!(unswept, [0; 2]);
+    }
+}
