@@ -12,7 +12,7 @@ use std::thread;
 use std::time::Duration;
 
 crate::scenarios![
-    the_policy_follows_the_workload_and_resets on Hardware,
+    the_policy_follows_the_workload_and_resets on Hardware after "export BANDITALLOC_PURGE_MS=off",
     the_learner_leaves_a_parked_threads_cache_alone after "export BANDITALLOC_PURGE_MS=off BANDITALLOC_PROFILE_INTERVAL=off",
     the_learner_allocates_nothing after "export BANDITALLOC_PROFILE_INTERVAL=off",
     new_threads_are_prewarmed,

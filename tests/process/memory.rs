@@ -9,7 +9,7 @@ use std::hint::black_box;
 
 crate::scenarios![
     a_small_address_space_is_usable_and_recovers on Linux after "ulimit -v 262144",
-    scattered_frees_leave_few_spans_pinned after "export BANDITALLOC_CHECKED=off",
+    scattered_frees_leave_few_spans_pinned after "export BANDITALLOC_CHECKED=off BANDITALLOC_LEARN=0 BANDITALLOC_PURGE_MS=off",
     memory_of_one_class_serves_another,
     fork_works_with_more_reserved_than_the_machine_has on Linux,
     many_large_blocks_share_few_mappings on Linux,
