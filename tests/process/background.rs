@@ -9,7 +9,7 @@ use crate::linux::{status_of, tasks};
 use crate::memory::{boxes, drop_shuffled};
 #[cfg(unix)]
 use crate::probe::in_fork;
-use crate::probe::{eventually, rss};
+use crate::probe::{eventually, rss, take_a_slow_path};
 use crate::support::{KIB, MIB, Stamped};
 use crate::threads::mixed_load;
 use std::path::PathBuf;
@@ -99,7 +99,7 @@ fn a_small_program_has_one_task() {
 fn slow_paths_purge() {
     let baseline = rss();
     drop(boxes::<256>(BURST));
-    burst_leaves(baseline, || drop(Stamped::new(40 * KIB, 8, 1)));
+    burst_leaves(baseline, take_a_slow_path);
     assert!(!banditalloc::stats().background_running);
     #[cfg(target_os = "linux")]
     assert_eq!(tasks().len(), 1);

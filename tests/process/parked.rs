@@ -5,7 +5,7 @@
 use crate::assert_below;
 #[cfg(unix)]
 use crate::probe::in_fork;
-use crate::probe::{eventually, rss};
+use crate::probe::{eventually, rss, take_a_slow_path};
 use crate::support::{KIB, MIB, Stamped};
 use banditalloc::stats;
 use std::ops::Range;
@@ -85,7 +85,7 @@ fn a_parked_pool_of_a_child_shrinks() {
 }
 
 fn slow_paths_collect_without_the_thread() {
-    shrinks(64, MIB, 16..4 * KIB, || drop(Stamped::new(40 * KIB, 8, 1)));
+    shrinks(64, MIB, 16..4 * KIB, take_a_slow_path);
 }
 
 fn parked_threads_leave_the_limit_to_others() {

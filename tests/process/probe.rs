@@ -82,6 +82,11 @@ macro_rules! assert_below {
     }};
 }
 
+/// A thread may come to keep a shorter block for itself, and then takes none.
+pub fn take_a_slow_path() {
+    std::hint::black_box(Vec::<u8>::with_capacity(1536 << 10));
+}
+
 /// Polls until `holds`, without allocating.
 #[track_caller]
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
