@@ -21,27 +21,22 @@ impl<M: Memory> Heap<M> {
 
     fn sweep(&self, shard: usize, class: Class, reach: Reach) {
         let (mut depot, shape) = (self.depot(shard, class).lock(), Shape::of(class));
-        // A full sweep takes both lists as one, since a timed one may move spans between them meanwhile.
-        let overdue: &[Age] = match reach {
-            Reach::Idle(_) => &[Age::Idle],
-            Reach::All => &[Age::Idle, Age::Recent],
+        // A timed sweep may make recent spans idle meanwhile, so a full one takes the idle ones last.
+        let ages = match reach {
+            Reach::Idle(_) => [Age::Idle, Age::Recent],
+            Reach::All => [Age::Recent, Age::Idle],
         };
-        for _ in 0..overdue.iter().map(|&age| depot.list(age).len()).sum() {
-            let Some(span) = overdue.iter().find_map(|&age| depot.list(age).first()) else {
-                break;
-            };
-            self.sweep_span(&mut depot, span, shape);
-            depot = depot.let_waiters_in();
-        }
-        if reach == Reach::All {
-            return;
-        }
-        for _ in 0..depot.list(Age::Recent).len() {
-            let Some(span) = depot.list(Age::Recent).first() else {
-                break;
-            };
-            depot.retire(span, shape);
-            depot = depot.let_waiters_in();
+        for age in ages {
+            for _ in 0..depot.list(age).len() {
+                let Some(span) = depot.list(age).first() else {
+                    break;
+                };
+                match (age, reach) {
+                    (Age::Recent, Reach::Idle(_)) => depot.retire(span, shape),
+                    _ => self.sweep_span(&mut depot, span, shape),
+                }
+                depot = depot.let_waiters_in();
+            }
         }
     }
 

@@ -188,3 +188,30 @@ fn a_full_sweep_misses_no_span_that_a_timed_one_moves_meanwhile() {
         assert_eq!(unswept, [0; 2]);
     }
 }
+
+#[test]
+fn a_full_sweep_misses_no_span_while_frees_reach_the_swept_ones() {
+    const SIZE: usize = 1024;
+    let (mut model, class) = (Model::new(PAGE), Class::of_size(SIZE).unwrap());
+    let blocks = model.small(0, class, 32 * MIB / SIZE);
+    let is_kept = |block: &&Block| block.addr().get() % (8 * PAGE) < PAGE;
+    let (mut spare, freed): (Vec<Block>, Vec<Block>) = blocks.iter().partition(is_kept);
+    model.free(&freed, TO_SPANS);
+    // One block stays on each of their pages, so freeing them adds nothing to discard.
+    spare.retain(|block| block.addr().get() % PAGE != 0);
+    fastrand::Rng::with_seed(1).shuffle(&mut spare);
+    let heap = &*model.heap;
+    let before = heap.os.settings().discarded;
+    std::thread::scope(|scope| {
+        let sweep = scope.spawn(|| heap.sweep_depots(Some(Reach::All)));
+        while heap.os.settings().discarded == before && !sweep.is_finished() {
+            std::thread::yield_now();
+        }
+        for batch in spare.chunks_mut(8) {
+            // SAFETY: the blocks are live, and each is given once.
+            unsafe { heap.give(class, batch, TO_SPANS) };
+            std::thread::sleep(core::time::Duration::from_micros(20));
+        }
+    });
+    assert_eq!(heap.os.settings().discarded - before, freed.len() * SIZE);
+}
