@@ -160,9 +160,11 @@ impl<M: Memory> Heap<M> {
     ) -> Option<&'static Extent> {
         let (mut pages, mut plan) = self.prepare(shard, &request);
         if plan.room.is_none() && pages.may_move(from) {
+            // The plan may count on dirty pages, but a move adds clean ones.
+            let is_trusted = plan.is_trusted && pages.trusts(&request, false);
             drop(pages);
             // SAFETY: the caller's promise.
-            if let Some(moved) = unsafe { self.transplant(from, &request, plan.is_trusted) } {
+            if let Some(moved) = unsafe { self.transplant(from, &request, is_trusted) } {
                 return Some(moved);
             }
             (pages, plan) = self.prepare(shard, &request);
