@@ -25,7 +25,7 @@ crate::scenarios![WITH_MALLOC: a_child_that_only_frees_returns_memory on Linux];
 use linux::*;
 
 #[cfg(target_os = "linux")]
-mod linux {
+pub mod linux {
     use crate::assert_below;
     use crate::probe::{eventually, in_fork, rss};
     use crate::support::{KIB, MIB, Stamped};
@@ -197,7 +197,7 @@ mod linux {
     }
 
     /// Forks in a timer's handler. If it `goes_on`, each child finishes the interrupted call.
-    fn fork_on_signals(goes_on: bool) {
+    pub fn fork_on_signals(goes_on: bool) {
         static GOES_ON: AtomicBool = AtomicBool::new(false);
         static IS_CHILD: AtomicBool = AtomicBool::new(false);
         static FORKS: AtomicUsize = AtomicUsize::new(0);

@@ -16,6 +16,7 @@ crate::scenarios![
     a_child_forked_during_a_dump_gets_an_error on Unix,
     a_child_forked_during_a_dump_can_use_the_loader on Linux after "export BANDITALLOC_PROFILE_INTERVAL=1G",
     a_child_forked_during_a_dump_can_resolve_names on Linux,
+    a_signal_handler_may_fork_during_a_dump on Linux,
     writing_takes_no_room_under_the_limit after "export BANDITALLOC_LIMIT=64M",
     hold_memory,
 ];
@@ -192,19 +193,38 @@ fn a_child_forked_during_a_dump_can_resolve_names() {
 }
 
 #[cfg(target_os = "linux")]
-fn fork_during_dumps(count: usize, child: impl Fn() + Send) {
+fn a_signal_handler_may_fork_during_a_dump() {
+    let _sampled = black_box(vec![0u8; 16 * MIB]);
+    during_dumps(|| crate::fork::linux::fork_on_signals(false));
+}
+
+#[cfg(target_os = "linux")]
+fn fork_during_dumps(count: usize, child: impl Fn()) {
+    during_dumps(|| (0..count).for_each(|_| crate::probe::in_fork(&child)));
+}
+
+#[cfg(target_os = "linux")]
+fn during_dumps(job: impl FnOnce()) {
     let done = AtomicBool::new(false);
     thread::scope(|scope| {
-        scope.spawn(|| {
+        let (ready, is_ready) = std::sync::mpsc::channel();
+        let done = &done;
+        scope.spawn(move || {
+            // SAFETY: the set is plain data. Signals are for the job's thread.
+            unsafe {
+                let mut alarm = std::mem::zeroed();
+                libc::sigaddset(&mut alarm, libc::SIGALRM);
+                libc::pthread_sigmask(libc::SIG_BLOCK, &alarm, std::ptr::null_mut());
+            }
+            ready.send(()).unwrap();
             while !done.load(Relaxed) {
                 banditalloc::profile::write(io::sink()).unwrap();
             }
         });
-        let forks = scope
-            .spawn(move || (0..count).for_each(|_| crate::probe::in_fork(&child)))
-            .join();
+        is_ready.recv().unwrap();
+        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(job));
         done.store(true, Relaxed);
-        forks.unwrap();
+        outcome.unwrap();
     });
 }
 

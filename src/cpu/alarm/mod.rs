@@ -52,7 +52,7 @@ pub(crate) fn attend() {
 pub(crate) fn refuse<T>(size: usize, attempt: impl FnOnce() -> Option<T>) -> Option<T> {
     let limit = config::current().limit.filter(|_| !IS_QUIET.get())?;
     // No other thread gets anywhere during a fork.
-    let may_wait = !lock::is_forking();
+    let may_wait = !lock::holds_up_forks();
     if may_wait
         && size <= limit
         && listeners::call_and_wait()

@@ -68,7 +68,7 @@ pub(crate) fn note_process() {
 
 /// Whether this thread may start one of the allocator's, or wait for it.
 pub(crate) fn is_in_charge() -> bool {
-    PROCESS.load(Relaxed) == os::process_id() && !lock::is_forking()
+    PROCESS.load(Relaxed) == os::process_id() && !lock::holds_up_forks()
 }
 
 pub(crate) fn is_running() -> bool {

@@ -42,7 +42,7 @@ fn room(shared: &Shared) -> usize {
 
 fn run_rounds(count: usize, trivial_room: usize, own: Option<&ThreadCache>) -> usize {
     // Another library's fork handler may get here, while a round waits for the fork to end.
-    if lock::is_forking() {
+    if lock::holds_up_forks() {
         return 0;
     }
     let _round = ROUND.lock();

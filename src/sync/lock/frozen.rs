@@ -18,11 +18,19 @@
 use super::{FROZEN, LENT, RawLock, WANTED, nap, this_thread};
 use crate::os::ForkGate;
 use crate::sync::statics::wake_one;
+use core::ops::Range;
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 /// Held from [`freeze`] to [`thaw`].
 static FORK: RawLock = RawLock::new();
+
+/// Held for a job that runs [between forks](between_forks), and frozen by each fork.
+static JOB: RawLock = RawLock::new();
+
+/// How many naps a fork waits for such a job, which may be waiting for the forking thread. That is ten
+/// seconds or a little more.
+const PATIENCE: u32 = if cfg!(test) { 5_000 } else { 50_000 };
 
 /// Whether the latest fork took the gate first.
 static IS_GATE_FIRST: AtomicBool = AtomicBool::new(false);
@@ -31,8 +39,14 @@ static IS_GATE_FIRST: AtomicBool = AtomicBool::new(false);
 static MAY_PASS_GATE: AtomicBool = AtomicBool::new(false);
 
 /// Whether this thread is between [`freeze`] and [`thaw`].
-pub(crate) fn is_forking() -> bool {
+fn is_forking() -> bool {
     FORK.holder() == this_thread()
+}
+
+/// Whether a fork has to wait for this thread, which therefore should not wait for others.
+pub(crate) fn holds_up_forks() -> bool {
+    // Elsewhere the word of a lock does not tell threads apart.
+    cfg!(unix) && (is_forking() || JOB.holder() == this_thread())
 }
 
 pub(super) fn may_borrow(word: u32) -> bool {
@@ -79,31 +93,40 @@ pub(crate) fn freeze<'a, Locks: Iterator<Item = &'a RawLock>>(
     locks: impl Fn() -> Locks,
 ) {
     FORK.acquire();
-    MAY_PASS_GATE.store(may_pass_gate, Relaxed);
-    let is_gate_first = serves_c && ForkGate::WAITS_FOR_MALLOC;
-    IS_GATE_FIRST.store(is_gate_first, Relaxed);
-    is_gate_first.then(ForkGate::take);
     let own = || locks().filter(|lock| lock.holder() == this_thread());
     let is_interrupted = own().next().is_some();
     let is_awaited = || own().any(|lock| lock.0.load(Relaxed) & WANTED != 0);
-    let take = |lock: &&RawLock| {
-        if !is_interrupted {
-            lock.acquire();
-            return true;
-        }
+    let take_warily = |lock: &RawLock, mut naps: Range<u32>| {
         while !lock.try_acquire() {
-            if lock.holder() == this_thread() || is_awaited() {
+            if lock.holder() == this_thread() || is_awaited() || naps.next().is_none() {
                 return false;
             }
             nap();
         }
         true
     };
-    let lends = ForkGate::EXISTS && !is_gate_first && !is_interrupted;
-    for lock in locks().filter(take) {
-        if lock.0.swap(if lends { LENT } else { FROZEN }, Release) & WANTED != 0 {
+    let mark = |lock: &RawLock, word: u32| {
+        if lock.0.swap(word, Release) & WANTED != 0 {
             wake_one(&lock.0);
         }
+    };
+    if take_warily(&JOB, 0..PATIENCE) {
+        mark(&JOB, FROZEN);
+    }
+    MAY_PASS_GATE.store(may_pass_gate, Relaxed);
+    let is_gate_first = serves_c && ForkGate::WAITS_FOR_MALLOC;
+    IS_GATE_FIRST.store(is_gate_first, Relaxed);
+    is_gate_first.then(ForkGate::take);
+    let take = |lock: &&RawLock| {
+        if is_interrupted {
+            return take_warily(lock, 0..u32::MAX);
+        }
+        lock.acquire();
+        true
+    };
+    let lends = ForkGate::EXISTS && !is_gate_first && !is_interrupted;
+    for lock in locks().filter(take) {
+        mark(lock, if lends { LENT } else { FROZEN });
     }
 }
 
@@ -130,23 +153,40 @@ pub(crate) unsafe fn thaw<'a>(is_child: bool, locks: impl Iterator<Item = &'a Ra
             }
         }
         has_gate.then(|| ForkGate::release());
+        // A job that the fork did not wait for has no thread in the child, unless it is this one's.
+        if JOB.holder() == FROZEN || is_child && JOB.holder() != this_thread() {
+            JOB.release();
+        }
         FORK.release();
     }
     had_all
 }
 
-/// Runs `job` while no other thread is forking. So it may add to the locks that forks take, or briefly
-/// hold one that they do not.
-#[cfg(feature = "profile")]
+/// Runs `job` while no other thread is forking, so that it may hold a lock that forks do not take.
+/// A fork goes ahead all the same if the job seems to be waiting for it.
+#[cfg(any(feature = "profile", all(test, not(loom))))]
 pub(crate) fn between_forks<T>(job: impl FnOnce() -> T) -> T {
-    if is_forking() {
+    if !cfg!(unix) || holds_up_forks() {
         return job();
     }
-    FORK.acquire();
+    // A fork that is waiting goes first.
+    if FORK.holder() != super::FREE {
+        FORK.acquire();
+        // SAFETY: acquired above.
+        unsafe { FORK.release() };
+    }
+    JOB.acquire();
     let result = job();
     // SAFETY: acquired above.
-    unsafe { FORK.release() };
+    unsafe { JOB.release() };
     result
+}
+
+#[cfg(all(test, not(loom)))]
+#[test]
+fn only_its_own_thread_counts_as_running_a_job() {
+    let other = between_forks(|| std::thread::spawn(holds_up_forks).join());
+    assert!(!other.unwrap());
 }
 
 #[cfg(all(test, not(loom), target_os = "linux"))]
@@ -228,5 +268,56 @@ mod tests {
         unsafe { thaw(false, locks()) };
         own.join();
         assert!(!has_borrowed && HAD_IT.load(Relaxed));
+    }
+
+    fn fork(locks: &[&RawLock]) {
+        freeze(false, false, || locks.iter().copied());
+        // SAFETY: frozen above.
+        unsafe { thaw(false, locks.iter().copied()) };
+    }
+
+    /// The job waits for a lock of the forking thread's, whether the fork knows of that lock or not.
+    #[test]
+    fn a_fork_goes_ahead_of_a_job_that_waits_for_it() {
+        static LOCK: Lock<()> = Lock::new(());
+        for is_known in [true, false] {
+            let (done, is_done) = mpsc::channel();
+            thread::spawn(move || {
+                let held = LOCK.lock();
+                let job = thread::spawn(|| between_forks(|| drop(LOCK.lock())));
+                while !LOCK.raw().is_wanted() {
+                    nap();
+                }
+                fork(is_known.then_some(LOCK.raw()).as_slice());
+                drop(held);
+                done.send(job.join().is_ok())
+            });
+            assert_eq!(is_done.recv_timeout(Duration::from_secs(120)), Ok(true));
+        }
+    }
+
+    #[test]
+    fn a_fork_that_waits_comes_before_the_next_job() {
+        static HAS_FORKED: AtomicBool = AtomicBool::new(false);
+        for _ in 0..10 {
+            HAS_FORKED.store(false, Relaxed);
+            let (name, named) = mpsc::channel();
+            let forker = between_forks(|| {
+                let forker = thread::spawn(move || {
+                    name.send(this_thread()).unwrap();
+                    freeze(false, false, core::iter::empty);
+                    HAS_FORKED.store(true, Relaxed);
+                    // SAFETY: frozen above.
+                    unsafe { thaw(false, core::iter::empty()) };
+                });
+                let name = named.recv().unwrap();
+                while FORK.holder() != name && !forker.is_finished() {
+                    nap();
+                }
+                forker
+            });
+            assert!(between_forks(|| HAS_FORKED.load(Relaxed)));
+            forker.join().unwrap();
+        }
     }
 }

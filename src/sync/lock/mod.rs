@@ -4,7 +4,7 @@ mod frozen;
 
 #[cfg(feature = "profile")]
 pub(crate) use frozen::between_forks;
-pub(crate) use frozen::{freeze, is_forking, thaw};
+pub(crate) use frozen::{freeze, holds_up_forks, thaw};
 
 use crate::sync::statics::{AtomicU32, wait, wake_one};
 use core::cell::{Cell, UnsafeCell};
