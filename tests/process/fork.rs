@@ -197,10 +197,10 @@ pub mod linux {
     }
 
     /// Forks in a timer's handler. If it `goes_on`, each child finishes the interrupted call.
-    pub fn fork_on_signals(goes_on: bool) {
+    pub fn fork_on_signals(count: usize, goes_on: bool) {
         static GOES_ON: AtomicBool = AtomicBool::new(false);
         static IS_CHILD: AtomicBool = AtomicBool::new(false);
-        static FORKS: AtomicUsize = AtomicUsize::new(0);
+        static FORKS_LEFT: AtomicUsize = AtomicUsize::new(0);
 
         fn arm() {
             // SAFETY: the timer is plain data.
@@ -220,16 +220,17 @@ pub mod linux {
                     pid if libc::waitpid(pid, &mut status, 0) != pid || status != 0 => {
                         libc::abort()
                     }
-                    _ if FORKS.fetch_add(1, Relaxed) < 200 => arm(),
+                    _ if FORKS_LEFT.fetch_sub(1, Relaxed) > 1 => arm(),
                     _ => {}
                 }
             }
         }
         GOES_ON.store(goes_on, Relaxed);
+        FORKS_LEFT.store(count, Relaxed);
         // SAFETY: the handler is a safe function.
         unsafe { libc::signal(libc::SIGALRM, handler as *const () as _) };
         arm();
-        while FORKS.load(Relaxed) <= 200 {
+        while FORKS_LEFT.load(Relaxed) > 0 {
             allocate();
             if IS_CHILD.load(Relaxed) {
                 child_finds_the_heap_whole();
@@ -240,12 +241,12 @@ pub mod linux {
     }
 
     pub fn a_signal_handler_may_fork() {
-        fork_on_signals(true);
+        fork_on_signals(200, true);
     }
 
     pub fn a_signal_handler_may_fork_beside_the_purger() {
         banditalloc::start_background().unwrap();
-        fork_on_signals(false);
+        fork_on_signals(200, false);
     }
 
     fn burst() -> Vec<Stamped> {

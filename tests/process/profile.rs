@@ -195,7 +195,7 @@ fn a_child_forked_during_a_dump_can_resolve_names() {
 #[cfg(target_os = "linux")]
 fn a_signal_handler_may_fork_during_a_dump() {
     let _sampled = black_box(vec![0u8; 16 * MIB]);
-    during_dumps(|| crate::fork::linux::fork_on_signals(false));
+    during_dumps(|| crate::fork::linux::fork_on_signals(40, false));
 }
 
 #[cfg(target_os = "linux")]
