@@ -15,7 +15,7 @@
 //! A fork that began with one thread may pass the gate by. Only the allocator's own threads can have
 //! started since, so those wait.
 
-use super::{FROZEN, LENT, RawLock, WANTED, nap, this_thread};
+use super::{FROZEN, LAST_AWAITED, LENT, Lock, RawLock, WANTED, nap, this_thread};
 use crate::os::ForkGate;
 use crate::sync::statics::wake_one;
 use core::ops::Range;
@@ -26,7 +26,7 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 static FORK: RawLock = RawLock::new();
 
 /// Held for a job that runs [between forks](between_forks), and frozen by each fork.
-static JOB: RawLock = RawLock::new();
+static JOB: Lock<()> = Lock::new(());
 
 /// How many naps a fork waits for such a job, which may be waiting for the forking thread. That is ten
 /// seconds or a little more.
@@ -46,7 +46,7 @@ fn is_forking() -> bool {
 /// Whether a fork has to wait for this thread, which therefore should not wait for others.
 pub(crate) fn holds_up_forks() -> bool {
     // Elsewhere the word of a lock does not tell threads apart.
-    cfg!(unix) && (is_forking() || JOB.holder() == this_thread())
+    cfg!(unix) && (is_forking() || JOB.raw.holder() == this_thread())
 }
 
 pub(super) fn may_borrow(word: u32) -> bool {
@@ -92,6 +92,12 @@ pub(crate) fn freeze<'a, Locks: Iterator<Item = &'a RawLock>>(
     may_pass_gate: bool,
     locks: impl Fn() -> Locks,
 ) {
+    // The interrupted code may just have been woken for a lock, and owe the next sleeper its turn.
+    if let awaited @ 1.. = LAST_AWAITED.get()
+        && let Some(lock) = locks().find(|lock| lock.address() == awaited)
+    {
+        wake_one(&lock.0);
+    }
     FORK.acquire();
     let own = || locks().filter(|lock| lock.holder() == this_thread());
     let is_interrupted = own().next().is_some();
@@ -110,8 +116,8 @@ pub(crate) fn freeze<'a, Locks: Iterator<Item = &'a RawLock>>(
             wake_one(&lock.0);
         }
     };
-    if take_warily(&JOB, 0..PATIENCE) {
-        mark(&JOB, FROZEN);
+    if take_warily(&JOB.raw, 0..PATIENCE) {
+        mark(&JOB.raw, FROZEN);
     }
     MAY_PASS_GATE.store(may_pass_gate, Relaxed);
     let is_gate_first = serves_c && ForkGate::WAITS_FOR_MALLOC;
@@ -154,8 +160,8 @@ pub(crate) unsafe fn thaw<'a>(is_child: bool, locks: impl Iterator<Item = &'a Ra
         }
         has_gate.then(|| ForkGate::release());
         // A job that the fork did not wait for has no thread in the child, unless it is this one's.
-        if JOB.holder() == FROZEN || is_child && JOB.holder() != this_thread() {
-            JOB.release();
+        if JOB.raw.holder() == FROZEN || is_child && JOB.raw.holder() != this_thread() {
+            JOB.raw.release();
         }
         FORK.release();
     }
@@ -175,11 +181,8 @@ pub(crate) fn between_forks<T>(job: impl FnOnce() -> T) -> T {
         // SAFETY: acquired above.
         unsafe { FORK.release() };
     }
-    JOB.acquire();
-    let result = job();
-    // SAFETY: acquired above.
-    unsafe { JOB.release() };
-    result
+    let _held = JOB.lock();
+    job()
 }
 
 #[cfg(all(test, not(loom)))]
@@ -191,7 +194,7 @@ fn only_its_own_thread_counts_as_running_a_job() {
 
 #[cfg(all(test, not(loom), target_os = "linux"))]
 mod tests {
-    use super::super::Lock;
+    use super::super::{FREE, NAPS};
     use super::*;
     use std::sync::mpsc;
     use std::{thread, time::Duration};
@@ -288,12 +291,48 @@ mod tests {
                 while !LOCK.raw().is_wanted() {
                     nap();
                 }
+                NAPS.set(0);
                 fork(is_known.then_some(LOCK.raw()).as_slice());
                 drop(held);
-                done.send(job.join().is_ok())
+                job.join().unwrap();
+                done.send(NAPS.get())
             });
-            assert_eq!(is_done.recv_timeout(Duration::from_secs(120)), Ok(true));
+            let naps = is_done.recv_timeout(Duration::from_secs(120));
+            assert_eq!(naps, Ok(if is_known { 0 } else { PATIENCE }));
         }
+    }
+
+    /// The holder of an outer lock sleeps behind the thread that a signal has just made fork.
+    #[test]
+    fn a_fork_passes_on_the_turn_that_its_thread_was_woken_for() {
+        static OUTER: Lock<()> = Lock::new(());
+        static INNER: Lock<()> = Lock::new(());
+        let await_sleeper = || {
+            while !INNER.raw().is_wanted() {
+                nap();
+            }
+            thread::sleep(Duration::from_millis(20));
+        };
+        let (held, (done, is_done)) = (INNER.lock(), mpsc::channel());
+        thread::spawn(move || {
+            core::mem::forget(INNER.lock());
+            INNER.raw.0.store(this_thread(), Relaxed);
+            thread::spawn(|| drop((OUTER.lock(), INNER.lock())));
+            await_sleeper();
+            // As if the one wake-up of a release had come to this thread.
+            INNER.raw.0.store(FREE, Release);
+            fork(&[OUTER.raw(), INNER.raw()]);
+            done.send(())
+        });
+        await_sleeper();
+        drop(held);
+        is_done.recv_timeout(Duration::from_secs(120)).unwrap();
+    }
+
+    #[test]
+    fn a_job_that_panics_holds_up_nothing() {
+        assert!(std::panic::catch_unwind(|| between_forks(|| panic!())).is_err());
+        assert!(!holds_up_forks());
     }
 
     #[test]

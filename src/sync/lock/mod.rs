@@ -29,6 +29,10 @@ const WAKING_TIME: Duration = Duration::from_micros(200);
 
 thread_local! {
     static HOLDER: Cell<u32> = const { Cell::new(0) };
+    /// The address of the lock that this thread slept on last.
+    static LAST_AWAITED: Cell<usize> = const { Cell::new(0) };
+    #[cfg(test)]
+    static NAPS: Cell<u32> = const { Cell::new(0) };
 }
 
 /// What this thread writes to the locks that it takes, so that a fork can tell its own from others'.
@@ -52,6 +56,8 @@ fn this_thread() -> u32 {
 }
 
 fn nap() {
+    #[cfg(test)]
+    NAPS.set(NAPS.get().wrapping_add(1));
     wait(&AtomicU32::new(0), 0, Some(WAKING_TIME));
 }
 
@@ -80,6 +86,10 @@ impl RawLock {
 impl RawLock {
     const fn new() -> Self {
         Self(AtomicU32::new(FREE))
+    }
+
+    fn address(&self) -> usize {
+        core::ptr::from_ref(self).addr()
     }
 
     fn holder(&self) -> u32 {
@@ -124,6 +134,9 @@ impl RawLock {
             if word == FREE {
                 return Hold::Owned;
             } else if !frozen::may_borrow(word) {
+                if cfg!(unix) {
+                    LAST_AWAITED.set(self.address());
+                }
                 wait(&self.0, word | WANTED, None);
             } else if self.borrow() {
                 return Hold::Borrowed;
