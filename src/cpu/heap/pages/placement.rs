@@ -108,18 +108,14 @@ impl<M: Memory> Pages<'_, M> {
         }
     }
 
-    /// A free extent that holds the request, and has so many `dirty` pages.
+    /// A short free extent that holds the request, and has so many `dirty` pages. One that is partly
+    /// clean must not send the request to the longest, which a single span could split for good.
     fn room_in(&self, pool: Pool, request: &Request, dirty: usize) -> Option<&'static Extent> {
-        let warm = &self.state.pool(pool).warm;
-        let has_room = |free: &&Extent| {
+        let mut candidates = (self.state.pool(pool).warm).candidates(request.pages, FIT_TRIES);
+        candidates.find(|free| {
             free.pages_before_aligned(request.align) + request.pages <= free.pages.get()
                 && free.dirty.get() >= dirty
-        };
-        let fit = warm.find(request.pages, request.align, FIT_TRIES)?;
-        // The closest fit may be the clean end of a region, with a few dirty pages before it.
-        Some(fit)
-            .filter(has_room)
-            .or_else(|| warm.longest().filter(has_room))
+        })
     }
 
     /// For a filled block, what former witnesses left in the sparse pool is as good. Once barely used

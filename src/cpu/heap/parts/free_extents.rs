@@ -59,6 +59,17 @@ impl FreeExtents {
         self.bins[self.occupancy.first_from(sure)?].first()
     }
 
+    /// The first `tries` extents of each bin that may have `pages`, from the shortest on.
+    pub(crate) fn candidates(
+        &self,
+        pages: usize,
+        tries: usize,
+    ) -> impl Iterator<Item = &'static Extent> {
+        let first = self.occupancy.first_from(bin_of(pages as u64));
+        let bins = core::iter::successors(first, |bin| self.occupancy.first_from(bin + 1));
+        bins.flat_map(move |bin| self.bins[bin].iter().take(tries))
+    }
+
     /// One of the longest extents.
     pub(crate) fn longest(&self) -> Option<&'static Extent> {
         self.bins[self.occupancy.last()?].first()

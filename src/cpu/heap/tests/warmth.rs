@@ -1,4 +1,4 @@
-//! Memory that a program keeps coming back for stays resident through timed purges.
+//! Memory that a program keeps coming back for stays resident, and whole, through timed purges.
 
 use super::*;
 
@@ -59,6 +59,27 @@ fn a_block_that_lacks_a_few_resident_pages_keeps_the_others() {
             model.large(layout(size, 8), false).unwrap();
             assert!(dirty - model.heap.pages().state.dirty() > size / PAGE / 2);
         }
+        model.verify();
+    }
+}
+
+#[test]
+fn a_purged_hole_sends_no_request_past_a_dirty_one_to_the_longest() {
+    for size in [KIB, 40 * KIB, 200 * KIB] {
+        let mut model = Model::with_one_pool();
+        let [purged, dirty, longest] = [256 * KIB, MIB, 16 * MIB].map(|size| {
+            [size, 40 * KIB].map(|size| model.large(layout(size, 8), false))[0].unwrap()
+        });
+        model.free(&[purged], TO_SPANS);
+        model.heap.flush_stashes();
+        (model.heap).discard_free(248 * KIB / PAGE, |state| state.longest_warm());
+        model.free(&[dirty, longest], TO_SPANS);
+        model.heap.flush_stashes();
+        let block = match Class::of_size(size) {
+            Some(class) => model.small(0, class, 1)[0],
+            None => model.large(layout(size, 8), false).unwrap(),
+        };
+        assert!(block.addr().get().wrapping_sub(dirty.addr().get()) < MIB);
         model.verify();
     }
 }
