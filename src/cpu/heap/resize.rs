@@ -161,7 +161,7 @@ impl<M: Memory> Heap<M> {
         let (mut pages, mut plan) = self.prepare(shard, &request);
         if plan.room.is_none() && pages.may_move(from) {
             // The plan may count on dirty pages, but a move adds clean ones.
-            let is_trusted = plan.is_trusted && pages.trusts(&request, false);
+            let is_trusted = pages.trusts(&request, false);
             drop(pages);
             // SAFETY: the caller's promise.
             if let Some(moved) = unsafe { self.transplant(from, &request, is_trusted) } {

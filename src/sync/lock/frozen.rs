@@ -18,7 +18,6 @@
 use super::{FROZEN, LAST_AWAITED, LENT, Lock, RawLock, WANTED, nap, this_thread};
 use crate::os::ForkGate;
 use crate::sync::statics::wake_one;
-use core::ops::Range;
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
@@ -102,7 +101,8 @@ pub(crate) fn freeze<'a, Locks: Iterator<Item = &'a RawLock>>(
     let own = || locks().filter(|lock| lock.holder() == this_thread());
     let is_interrupted = own().next().is_some();
     let is_awaited = || own().any(|lock| lock.0.load(Relaxed) & WANTED != 0);
-    let take_warily = |lock: &RawLock, mut naps: Range<u32>| {
+    let take_warily = |lock: &RawLock, patience: u32| {
+        let mut naps = 0..patience;
         while !lock.try_acquire() {
             if lock.holder() == this_thread() || is_awaited() || naps.next().is_none() {
                 return false;
@@ -116,7 +116,7 @@ pub(crate) fn freeze<'a, Locks: Iterator<Item = &'a RawLock>>(
             wake_one(&lock.0);
         }
     };
-    if take_warily(&JOB.raw, 0..PATIENCE) {
+    if take_warily(&JOB.raw, PATIENCE) {
         mark(&JOB.raw, FROZEN);
     }
     MAY_PASS_GATE.store(may_pass_gate, Relaxed);
@@ -125,7 +125,7 @@ pub(crate) fn freeze<'a, Locks: Iterator<Item = &'a RawLock>>(
     is_gate_first.then(ForkGate::take);
     let take = |lock: &&RawLock| {
         if is_interrupted {
-            return take_warily(lock, 0..u32::MAX);
+            return take_warily(lock, u32::MAX);
         }
         lock.acquire();
         true

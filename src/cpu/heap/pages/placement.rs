@@ -112,10 +112,8 @@ impl<M: Memory> Pages<'_, M> {
     /// clean must not send the request to the longest, which a single span could split for good.
     fn room_in(&self, pool: Pool, request: &Request, dirty: usize) -> Option<&'static Extent> {
         let mut candidates = (self.state.pool(pool).warm).candidates(request.pages, FIT_TRIES);
-        candidates.find(|free| {
-            free.pages_before_aligned(request.align) + request.pages <= free.pages.get()
-                && free.dirty.get() >= dirty
-        })
+        candidates
+            .find(|free| free.holds(request.pages, request.align) && free.dirty.get() >= dirty)
     }
 
     /// For a filled block, what former witnesses left in the sparse pool is as good. Once barely used

@@ -145,6 +145,11 @@ impl Extent {
     pub(crate) fn pages_before_aligned(&self, align: usize) -> usize {
         (self.start.get().addr().get().wrapping_neg() & (align - 1)) / PAGE
     }
+
+    /// Whether `pages` fit in it at a multiple of `align` bytes.
+    pub(crate) fn holds(&self, pages: usize, align: usize) -> bool {
+        self.pages_before_aligned(align) + pages <= self.pages.get()
+    }
 }
 
 /// A list that is quicker, but only ever gives up its newest extent.

@@ -49,7 +49,7 @@ impl FreeExtents {
         let mut tries = tries;
         while bin < sure && tries > 0 {
             for extent in self.bins[bin].iter().take(tries) {
-                if extent.pages_before_aligned(align) + pages <= extent.pages.get() {
+                if extent.holds(pages, align) {
                     return Some(extent);
                 }
                 tries -= 1;
